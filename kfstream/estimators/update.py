@@ -1,0 +1,144 @@
+"""Correcting a belief with a reading.
+
+The channels are made independent, then taken one at a time. That needs no matrix inverse, copes with
+singular covariances, and gives the same mean, covariance, NIS and likelihood as one joint update.
+"""
+
+import math
+
+from kfstream.estimators.calling import NOISE, call_model
+from kfstream.estimators.estimator import Estimator, Sensor
+from kfstream.estimators.predict import offset_from_centre
+from kfstream.native.jit import inlined, kernel
+from kfstream.native.linalg import add_scaled, copy, dot, fill, transform, wrap_angles
+from kfstream.native.structs import Matrix, Vector
+
+# A variance this far below the terms that made it is rounding error.
+_ROUNDING = 1e-14
+_LOG_TAU = math.log(math.tau)
+
+
+@kernel
+def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
+    """Set the sensor's innovation, H and R for the channels of `z` that are not NaN. Returns their number."""
+    expected, y, H, R, present = sensor.expected, sensor.innovation, sensor.H, sensor.R, sensor.present
+    count = 0
+    for channel in range(len(y)):
+        if not math.isnan(z[channel]):
+            present[count] = channel
+            count += 1
+    if count == 0:
+        return 0
+    call_model(sensor.function, est.centre if sensor.linearised else est.x, est.u, est.params, 0.0, NOISE, expected, H, R)
+    if sensor.linearised:
+        offset_from_centre(est, est.vectors[0])
+        for channel in range(len(y)):
+            expected[channel] += dot(est.vectors[0], H[channel])
+    for channel in range(len(y)):
+        y[channel] = z[channel] - expected[channel]
+    wrap_angles(y, sensor.angles)
+
+    own_R = not math.isnan(given_R[0, 0])
+    if count < len(y) or own_R:
+        source = given_R if own_R else R
+        for i in range(count):
+            y[i], expected[i] = y[present[i]], expected[present[i]]
+            copy(H[present[i]], H[i])
+            for j in range(count):
+                R[i, j] = source[present[i], present[j]]
+    return count
+
+
+@inlined
+def _make_independent(sensor: Sensor, pivot: int, count: int) -> None:
+    """Remove from the later channels the noise that they share with this one."""
+    y, H, R = sensor.innovation, sensor.H, sensor.R
+    for i in range(pivot + 1, count):
+        if R[i, pivot] != 0 and R[pivot, pivot] > 0:
+            share = R[i, pivot] / R[pivot, pivot]
+            y[i] -= share * y[pivot]
+            add_scaled(H[i], -share, H[pivot])
+            before = R[i, i]
+            for j in range(pivot + 1, count):
+                R[i, j] -= share * R[pivot, j]
+            if -1e-8 * before < R[i, i] < _ROUNDING * before:
+                R[i, i] = 0.0
+
+
+@inlined
+def joseph(P: Matrix, k: Vector, h: Vector, r: float, Ph: Vector, scratch: Vector) -> None:
+    """P <- (I - k h) P (I - k h)' + k r k', the covariance after any gain k. `Ph` is P h'."""
+    n = len(k)
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            P[i, j] -= k[i] * Ph[j]
+            total += P[i, j] * h[j]
+        scratch[i] = total
+    for i in range(n):
+        for j in range(i, n):
+            upper = P[i, j] - scratch[i] * k[j]
+            lower = P[j, i] - scratch[j] * k[i]
+            P[i, j] = P[j, i] = (upper + lower) / 2 + k[i] * r * k[j]
+        if P[i, i] < 0:
+            P[i, i] = 0.0
+
+
+@kernel
+def correct(est: Estimator, sensor: Sensor, count: int) -> None:
+    """Apply what `innovate` prepared, and set the NIS: not finite if the reading is impossible."""
+    P, n = est.P, len(est.x)
+    shift, Ph, k = est.vectors[0], est.vectors[1], est.vectors[2]
+    fill(shift, 0.0)
+    nis, log_volume, determinant = 0.0, 0.0, 1.0
+    est.channels = count
+    for channel in range(count):
+        _make_independent(sensor, channel, count)
+        h, r = sensor.H[channel], sensor.R[channel, channel]
+        explained = dot(h, shift)
+        y = sensor.innovation[channel] - explained
+        transform(P, h, Ph)
+        s = dot(h, Ph)
+        if r == 0:
+            scale = 0.0
+            for i in range(n):
+                scale += h[i] * h[i] * P[i, i]
+            if s <= _ROUNDING * scale:
+                # An exact reading of what is known exactly: it agrees, or it cannot be.
+                est.channels -= 1
+                if not abs(y) <= 1e-9 * (abs(sensor.expected[channel]) + abs(explained)):
+                    nis = math.inf
+                continue
+        if not r >= 0:
+            nis = math.nan
+        s = r if s < 0 else s + r
+        for i in range(n):
+            k[i] = Ph[i] / s
+        add_scaled(shift, y, k)
+        joseph(P, k, h, r, Ph, est.vectors[3])
+        nis += y * y / s
+        determinant *= s
+        if not 1e-100 < determinant < 1e100:
+            log_volume += math.log(determinant)
+            determinant = 1.0
+    add_scaled(est.x, 1.0, shift)
+    wrap_angles(est.x, est.angles)
+    est.nis = nis
+    est.log_likelihood = -(nis + log_volume + math.log(determinant) + est.channels * _LOG_TAU) / 2
+
+
+@kernel
+def widen(est: Estimator, sensor: Sensor, count: int) -> None:
+    """Grow P until what `innovate` prepared is an ordinary reading."""
+    P, n, Ph = est.P, len(est.x), est.vectors[0]
+    for channel in range(count):
+        h, wanted = sensor.H[channel], sensor.innovation[channel] ** 2
+        transform(P, h, Ph)
+        variance, length = dot(h, Ph), dot(h, h)
+        if variance > 1e-12 * wanted:
+            # Scaling all of P lets a wrong velocity be learnt again along with the position.
+            add_scaled(P, max(wanted / variance - 1, 0.0), P)
+        elif length > 0:
+            for i in range(n):
+                for j in range(n):
+                    P[i, j] += h[i] * h[j] * (wanted / length**2)

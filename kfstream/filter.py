@@ -1,0 +1,113 @@
+"""One filter in this process, under the service's time rules."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from kfstream.errors import MeasurementError
+from kfstream.model.compiled import Model
+from kfstream.model.loading import ModelLike, compile_model
+from kfstream.plain import to_plain
+from kfstream.protocol.estimates import Estimate
+from kfstream.protocol.measurements import Measurement, read_measurement
+from kfstream.timeline import records as r
+from kfstream.timeline.engine import Engine, count_outcomes
+from kfstream.timeline.notes import describe
+from kfstream.timeline.records import Results
+from kfstream.timeline.results import estimate_at, forecast, newest_estimate
+
+_log = logging.getLogger(__name__)
+# What the caller cannot read from an estimate's status.
+_WARNINGS = r.JUMP_REFUSED | r.LOCKED_OUT | r.DIVERGED | r.CLOCK_RESTARTED | r.GAP_CUT
+
+
+class Filter:
+    """A filter of one model, with its own `params` and `initial` values if given. Use it from one thread."""
+
+    def __init__(
+        self,
+        model: ModelLike,
+        *,
+        params: Mapping[str, float] | None = None,
+        initial: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._engine = Engine(compile_model(model))
+        self._id = self._engine.model.spec.name
+        self._prior = self._engine.prior(to_plain(params), to_plain(initial))
+        self._line = self._engine.new_timeline(self._prior)
+        self._out = Results(2, self._engine.states)
+
+    @property
+    def model(self) -> Model:
+        return Model(self._engine.model)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The newest estimate; the prior before any measurement."""
+        return newest_estimate(self._engine, self._line, self._id)
+
+    @property
+    def outcomes(self) -> dict[str, int]:
+        """How many measurements have ended in each outcome, and whether one is `held` now."""
+        return count_outcomes(self._line)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of all the readings that were applied."""
+        return self._engine.newest(self._line).log_likelihood
+
+    def observe(
+        self,
+        t: float | None = None,
+        z: Any = None,
+        *,
+        t_ns: int | None = None,
+        sensor: str | None = None,
+        R: Any = None,
+        u: Mapping[str, float] | None = None,
+        params: Mapping[str, float] | None = None,
+        truth: Mapping[str, float] | None = None,
+        n: int | None = None,
+    ) -> Estimate:
+        """Take one measurement and return the newest estimate, with the outcome as its `status`.
+
+        A measurement that does not fit the model counts as `invalid` and raises `MeasurementError`.
+        """
+        engine, line, out = self._engine, self._line, self._out
+        fields = {"t": t, "t_ns": t_ns, "sensor": sensor, "z": z, "R": R}
+        fields |= {"u": u, "params": params, "truth": truth, "n": n}
+        try:
+            measurement = _read(fields)
+            row, values = engine.writer.measurement(line.address, 0, measurement)
+        except MeasurementError:
+            line.outcomes[r.INVALID] += 1
+            raise
+        out.count = 0
+        engine.run(engine.as_words(row), out, lambda _: line)
+        own = 0
+        for index, facts in enumerate(out.facts[: out.count].tolist()):
+            if not facts[r.NOTES] & r.WAS_HELD:
+                own = index
+            if facts[r.NOTES] & _WARNINGS:
+                for _, message in describe(engine.rules, facts, engine.writer.sensor_names[facts[r.SENSOR]]):
+                    _log.warning("%s: %s", self._id, message)
+        estimate = estimate_at(engine, out, own, self._id)
+        estimate.z = [value if value == value else None for value in values] or None
+        estimate.truth = measurement.truth
+        return estimate
+
+    def forecast(self, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
+        """The estimate for a later time. The filter is unchanged."""
+        return forecast(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
+
+    def reset(self) -> None:
+        """Go back to the prior, ready for any clock."""
+        self._engine.reset(self._line, self._prior)
+
+
+def _read(fields: dict[str, Any]) -> Measurement:
+    try:
+        return read_measurement(fields)
+    except MeasurementError:
+        # Converting tuples and NumPy values is slow, so it waits until they turn out to be there.
+        return read_measurement(to_plain(fields))

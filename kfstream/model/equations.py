@@ -1,0 +1,208 @@
+"""A checked spec as graph nodes: each function with its Jacobian and its noise."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from itertools import chain
+from typing import Any
+
+from kfstream.checking import covariance_rows, shape_text
+from kfstream.errors import ModelError, quoted, suggestion
+from kfstream.limits import Limits
+from kfstream.model.expressions import names_in, parse
+from kfstream.model.graph import Degree, Graph, Node
+from kfstream.model.spec import ModelSpec, SensorSpec
+
+NodeRows = list[list[Node]]
+
+
+@dataclass(frozen=True)
+class Function:
+    """A vector function of the state, and the covariance of the noise that is added to it."""
+
+    value: list[Node]
+    jacobian: NodeRows
+    noise: NodeRows
+
+
+@contextmanager
+def blame(key: str) -> Iterator[None]:
+    """Put the model's key in front of a ValueError."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except ValueError as error:
+        raise ModelError(f"{key}: {error}") from None
+
+
+def channel_names(name: str, sensor: SensorSpec) -> list[str]:
+    size = len(sensor.H or sensor.h or ())
+    if sensor.channels is not None:
+        return sensor.channels
+    return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
+
+
+class Equations:
+    """Raises ModelError, naming the key, where the parts of a spec do not fit together."""
+
+    def __init__(self, spec: ModelSpec, limits: Limits) -> None:
+        self._spec = spec
+        self._limits = limits
+        self._check_sizes()
+        self.graph = Graph(limits.operations)
+        # Covariances as the user wrote them, by key, to be checked once parameters have values.
+        self.covariances: dict[str, NodeRows] = {}
+        self._states = [self.graph.variable("state", i) for i in range(len(spec.states))]
+        self._inputs = [self.graph.variable("input", i) for i in range(len(spec.inputs))]
+        self._define_names()
+        self.dynamics = self._read_dynamics()
+        self.sensors = [self._read_sensor(name, sensor) for name, sensor in spec.sensors.items()]
+        self.prior = Function(
+            self._state_of_params("initial.x", spec.initial.x),
+            [],
+            self._covariance("initial.P", spec.initial.P, len(spec.states)),
+        )
+        self._allow_only("initial.P", chain(*self.prior.noise), "param")
+        self.centre = None
+        if spec.linearize_at is not None:
+            self.centre = self._state_of_params("linearize_at", spec.linearize_at)
+            self._allow_only("linearize_at", self.centre)
+        channels = [c for name, sensor in spec.sensors.items() for c in channel_names(name, sensor)]
+        _check_known("angles", spec.angles, spec.states)
+        _check_known("units", spec.units, [*spec.states, *spec.inputs, *spec.params, *channels])
+
+    def is_linear(self, function: Function) -> bool:
+        return self.graph.degree(function.value) <= Degree.AFFINE and not self.graph.degree(
+            chain(*function.noise)
+        )
+
+    def _check_sizes(self) -> None:
+        spec, limits = self._spec, self._limits
+        sizes = [("states", len(spec.states), limits.states), ("sensors", len(spec.sensors), limits.sensors)]
+        sizes += [(key, len(getattr(spec, key)), limits.names) for key in ("params", "inputs", "let")]
+        sizes += [("dynamics.G", len(row), limits.states) for row in spec.dynamics.G or ()]
+        sizes += [(f"sensors.{n}", len(s.H or s.h or ()), limits.channels) for n, s in spec.sensors.items()]
+        for key, size, limit in sizes:
+            if size > limit:
+                raise ModelError(f"{key}: has {size} entries; the limit is {limit}")
+
+    def _define_names(self) -> None:
+        spec, graph = self._spec, self.graph
+        owners: dict[str, str] = {}
+        for key in ("states", "inputs", "params", "let"):
+            for name in getattr(spec, key):
+                if owners.setdefault(name, key) != key:
+                    raise ModelError(f"{key}: {quoted(name)} is already a name in {owners[name]}")
+        period = spec.dynamics.period
+        self._names = {"pi": graph.constant(math.pi), "dt": graph.variable("dt")}
+        self._names |= zip(spec.states, self._states, strict=True)
+        self._names |= zip(spec.inputs, self._inputs, strict=True)
+        self._names |= {name: graph.variable("param", i) for i, name in enumerate(spec.params)}
+        if "dt" in owners and not spec.dynamics.continuous and period is None:
+            raise ModelError(f"{owners['dt']}: dt is the gap between stamps here; rename it, or set a period")
+        needs = {name: sorted(names_in(str(text)) & spec.let.keys()) for name, text in spec.let.items()}
+        try:
+            for name in TopologicalSorter(needs).static_order():
+                self._names[name] = self._entry(f"let.{name}", spec.let[name])
+        except CycleError as error:
+            raise ModelError(f"let: {' -> '.join(error.args[1][:10])} is a circle") from None
+
+    def _entry(self, key: str, entry: float | str) -> Node:
+        if entry == 0:
+            return self.graph.zero
+        with blame(key):
+            if isinstance(entry, str):
+                return parse(entry, self.graph, self._names, self._limits)
+            return self.graph.constant(entry)
+
+    def _vector(self, key: str, entries: list[Any]) -> list[Node]:
+        return [self._entry(f"{key}[{i}]", entry) for i, entry in enumerate(entries)]
+
+    def _state_vector(self, key: str, entries: list[Any]) -> list[Node]:
+        if len(entries) != len(self._states):
+            raise ModelError(f"{key}: has {len(entries)} entries, but there are {len(self._states)} states")
+        return self._vector(key, entries)
+
+    def _state_of_params(self, key: str, entries: list[Any]) -> list[Node]:
+        nodes = self._state_vector(key, entries)
+        self._allow_only(key, nodes, "param")
+        return nodes
+
+    def _matrix(self, key: str, rows: list[list[Any]], height: int, width: int, meaning: str) -> NodeRows:
+        if len(rows) != height or any(len(row) != width for row in rows):
+            raise ModelError(f"{key}: is {shape_text(rows)}, but should be {height}x{width} ({meaning})")
+        return [self._vector(f"{key}[{i}]", row) for i, row in enumerate(rows)]
+
+    def _covariance(self, key: str, value: Any, size: int) -> NodeRows:
+        with blame(key):
+            rows = self._matrix(key, covariance_rows(value, size), size, size, "square")
+        self.covariances[key] = rows
+        return [[rows[min(i, j)][max(i, j)] for j in range(size)] for i in range(size)]
+
+    def _allow_only(self, key: str, nodes: Iterable[Node], *kinds: str) -> None:
+        if used := self.graph.uses(nodes).difference(kinds):
+            if "dt" in used:
+                raise ModelError(f"{key}: cannot use dt, which exists only in discrete dynamics (F or next)")
+            raise ModelError(f"{key}: cannot depend on a {min(used)}".replace("a input", "an input"))
+
+    def _function(self, value: list[Node], noise: NodeRows) -> Function:
+        return Function(value, self.graph.jacobian(value, len(self._states)), noise)
+
+    def _read_dynamics(self) -> Function:
+        spec, graph, n = self._spec.dynamics, self.graph, len(self._states)
+        form = next(key for key in ("A", "rate", "F", "next") if getattr(spec, key) is not None)
+        with blame("dynamics"):
+            if form in ("A", "F"):
+                rows = self._matrix(f"dynamics.{form}", getattr(spec, form), n, n, "states by states")
+                value = [graph.dot(row, self._states) for row in rows]
+            else:
+                value = self._state_vector(f"dynamics.{form}", getattr(spec, form))
+            if spec.B is not None:
+                B = self._matrix("dynamics.B", spec.B, n, len(self._inputs), "states by [inputs]")
+                value = [graph.apply("+", f, graph.dot(b, self._inputs)) for f, b in zip(value, B, strict=True)]
+            dynamics = self._function(value, self._read_process_noise())
+        nodes = [*value, *chain(*dynamics.noise)]
+        if spec.continuous:
+            self._allow_only("dynamics", nodes, "state", "input", "param")
+        elif spec.period is None and "dt" not in graph.uses(nodes):
+            raise ModelError(
+                f"dynamics: {form} is one step, but of what length? "
+                "Set period (in seconds), or use dt in the dynamics"
+            )
+        return dynamics
+
+    def _read_process_noise(self) -> NodeRows:
+        spec, graph, n = self._spec.dynamics, self.graph, len(self._states)
+        if spec.G is None:
+            return self._covariance("dynamics.Q", spec.Q, n)
+        sources = max(len(spec.G[0]), 1) if spec.G else 1
+        G = self._matrix("dynamics.G", spec.G, n, sources, "states by noise sources")
+        Q = self._covariance("dynamics.Q", spec.Q, sources)
+        GQ = [[graph.dot(row, column) for column in Q] for row in G]
+        upper = {(i, j): graph.dot(GQ[i], G[j]) for i in range(n) for j in range(i, n)}
+        return [[upper[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
+
+    def _read_sensor(self, name: str, spec: SensorSpec) -> Function:
+        key = f"sensors.{name}"
+        with blame(key):
+            if spec.H is not None:
+                H = self._matrix(f"{key}.H", spec.H, len(spec.H), len(self._states), "channels by states")
+                value = [self.graph.dot(row, self._states) for row in H]
+            else:
+                value = self._vector(f"{key}.h", spec.h or [])
+            sensor = self._function(value, self._covariance(f"{key}.R", spec.R, len(value)))
+        channels = channel_names(name, spec)
+        if len(channels) != len(value):
+            raise ModelError(f"{key}.channels: has {len(channels)} names, but the sensor has {len(value)}")
+        _check_known(f"{key}.angles", spec.angles, channels)
+        self._allow_only(key, chain(value, *sensor.noise), "state", "input", "param")
+        return sensor
+
+
+def _check_known(key: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise ModelError(f"{key}: unknown name {quoted(name)}; {suggestion(name, known)}")

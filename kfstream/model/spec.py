@@ -1,0 +1,160 @@
+"""The keys of a model file and their types. `equations` checks what they mean together."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
+
+from kfstream.checking import Finite
+from kfstream.errors import quoted, suggestion
+from kfstream.stamps import MAX_STAMP_S
+
+# With stamps within MAX_STAMP_S, this keeps a shifted or snapped stamp inside an int64.
+_LONGEST_S = 1e8
+
+
+def _identifier(name: str) -> str:
+    if not name.isidentifier() or len(name) > 100:
+        raise ValueError(f"{quoted(name)} is no name: use up to 100 letters, digits and _, a letter first")
+    return name
+
+
+def _label(text: str) -> str:
+    if not 0 < len(text) <= 100 or not text.isprintable():
+        raise ValueError(f"{quoted(text)} should be 1 to 100 printable characters")
+    return text
+
+
+def _model_name(name: str) -> str:
+    if "/" in name or name.startswith("!"):
+        raise ValueError(f"{quoted(name)} cannot start an id: it must have no '/' and no leading '!'")
+    return _label(name)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise ValueError(f"has {quoted(name)} twice")
+        seen.add(name)
+    return names
+
+
+def _entry(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError("should be a number, or an expression in quotes")
+    if not abs(value) <= 1e308:
+        raise ValueError("should be a finite number")
+    return float(value)
+
+
+def _covariance(value: Any) -> Any:
+    if not isinstance(value, list):
+        return _entry(value)
+    return [[_entry(entry) for entry in row] if isinstance(row, list) else _entry(row) for row in value]
+
+
+Name = Annotated[str, AfterValidator(_identifier)]
+Label = Annotated[str, AfterValidator(_label)]
+Entry = Annotated[Any, PlainValidator(_entry)]
+Rows = list[list[Entry]]
+Covariance = Annotated[Any, PlainValidator(_covariance)]
+Seconds = Annotated[Finite, Field(ge=1e-9, le=_LONGEST_S)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                name = key if isinstance(key, str) else type(key).__name__
+                raise ValueError(f"unknown key {quoted(name)}; {cls._hint(name)}")
+        return table
+
+    @classmethod
+    def _hint(cls, key: str) -> str:
+        if cls is not ModelSpec and key in ModelSpec.model_fields:
+            return "it belongs at the top of the file, above the first [table]"
+        return suggestion(key, cls.model_fields)
+
+    def _need_one_of(self, *keys: str) -> None:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise ValueError(f"needs exactly one of {', '.join(keys)}; it has {' and '.join(given) or 'none'}")
+
+
+class InitialSpec(Table):
+    x: list[Entry]
+    P: Covariance
+    t: Annotated[Finite, Field(ge=-MAX_STAMP_S, le=MAX_STAMP_S)] | None = None
+
+
+class DynamicsSpec(Table):
+    A: Rows | None = None
+    rate: list[Entry] | None = None
+    F: Rows | None = None
+    next: list[Entry] | None = None
+    B: Rows | None = None
+    G: Rows | None = None
+    Q: Covariance
+    period: Seconds | None = None
+    max_step: Seconds = 0.01
+
+    @property
+    def continuous(self) -> bool:
+        return self.A is not None or self.rate is not None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._need_one_of("A", "rate", "F", "next")
+        if self.continuous and self.period is not None:
+            raise ValueError("period goes with F or next; A and rate are continuous and take any gap")
+        if not self.continuous and "max_step" in self.model_fields_set:
+            raise ValueError("max_step goes with A or rate; F and next are not integrated")
+        return self
+
+
+class SensorSpec(Table):
+    H: Annotated[Rows, Field(min_length=1)] | None = None
+    h: Annotated[list[Entry], Field(min_length=1)] | None = None
+    R: Covariance
+    channels: Annotated[list[Label], AfterValidator(_distinct)] | None = None
+    angles: list[str] = []
+    gate: Finite | None = None
+    delay: Annotated[Finite, Field(ge=0, le=_LONGEST_S)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._need_one_of("H", "h")
+        if self.gate is not None and not 0 < self.gate < 1:
+            raise ValueError("gate is a probability between 0 and 1, such as 0.999")
+        return self
+
+
+class StreamSpec(Table):
+    window: Annotated[float, Field(ge=0, le=math.inf)] | None = None
+    max_jump: Annotated[float, Field(gt=0, le=math.inf)] | None = None
+    timeout: Annotated[Finite, Field(ge=0.001, le=_LONGEST_S)] | None = None
+    on_clock_jump: Literal["refuse", "restart"] = "refuse"
+    recover: Annotated[int, Field(ge=1, le=10**9)] = 10
+
+
+class ModelSpec(Table):
+    name: Annotated[str, AfterValidator(_model_name)] = "model"
+    states: Annotated[list[Name], Field(min_length=1), AfterValidator(_distinct)]
+    units: dict[str, Annotated[str, Field(max_length=100)]] = {}
+    angles: list[str] = []
+    filter: Literal["kf", "ekf"] | None = None
+    linearize_at: list[Entry] | None = None
+    params: dict[Name, Finite] = {}
+    inputs: dict[Name, Finite] = {}
+    let: dict[Name, Entry] = {}
+    initial: InitialSpec
+    dynamics: DynamicsSpec
+    sensors: Annotated[dict[Label, SensorSpec], Field(min_length=1)]
+    stream: StreamSpec = StreamSpec()

@@ -1,0 +1,84 @@
+"""Decorators that compile functions with Numba."""
+
+import inspect
+import logging
+from collections.abc import Callable
+from functools import cache, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar, cast
+
+import numba
+from numba import types
+from numba.core import event
+
+from kfstream.native.structs import numba_type
+
+Args = ParamSpec("Args")
+Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so they need no reference counts. Division by zero gives inf or NaN,
+# which the timeline turns into an `invalid` outcome.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _compile_lazily(function: Function, **options: bool | str) -> Function:
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS, **options)
+    # Numba would compile a function again for each constant that is passed to it.
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template_for(tuple(map(types.unliteral, args)), kws)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    return _compile_lazily(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel so small that a call would cost more than its work."""
+    return _compile_lazily(function, forceinline=True)
+
+
+def view(function: Function) -> Function:
+    """A kernel that returns part of an array, which Numba allows only once it is pasted into its caller."""
+    return _compile_lazily(function, inline="always")
+
+
+@cache
+def _say_compiling() -> None:
+    logging.getLogger(__name__).info("compiling the filter kernels (first run only) ...")
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: object) -> None:
+        _say_compiling()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+class entry(Generic[Args, Result]):
+    """A kernel that Python calls. It is compiled for its annotations on first use, and cached on disk.
+
+    It must take a struct: see `structs.SOURCE_DIGEST`.
+    """
+
+    def __init__(self, function: Callable[Args, Result]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+        self._compiled: Callable[Args, Result] | None = None
+
+    def load(self) -> Callable[Args, Result]:
+        """The machine code itself, which skips Numba's dispatch on argument types."""
+        if self._compiled is None:
+            parameters = inspect.signature(self._function).parameters.values()
+            try:
+                self._dispatcher = numba.njit(self._function, cache=True, **_OPTIONS)
+            except RuntimeError:  # no folder to cache in
+                self._dispatcher = numba.njit(self._function, **_OPTIONS)
+            with event.install_listener("numba:compile", _CompileNotice()):
+                self._compiled = self._dispatcher.compile(tuple(numba_type(p.annotation) for p in parameters))
+        return self._compiled
+
+    def __call__(self, *args: Args.args, **kwargs: Args.kwargs) -> Result:
+        return self.load()(*args, **kwargs)

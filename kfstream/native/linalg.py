@@ -1,0 +1,101 @@
+"""Linear algebra for small matrices, without allocation. At these sizes a BLAS call costs more than a loop."""
+
+import math
+
+from kfstream.native.jit import inlined, kernel
+from kfstream.native.structs import Ints, Matrix, Vector
+
+
+@inlined
+def copy(source: Vector | Matrix | Ints, target: Vector | Matrix | Ints) -> None:
+    for i in range(target.size):
+        target.flat[i] = source.flat[i]
+
+
+@inlined
+def fill(target: Vector | Matrix, value: float) -> None:
+    for i in range(target.size):
+        target.flat[i] = value
+
+
+@inlined
+def add_scaled(target: Vector | Matrix, scale: float, source: Vector | Matrix) -> None:
+    for i in range(target.size):
+        target.flat[i] += scale * source.flat[i]
+
+
+@inlined
+def set_identity(target: Matrix) -> None:
+    fill(target, 0.0)
+    for i in range(len(target)):
+        target[i, i] = 1.0
+
+
+@inlined
+def equal(a: Matrix, b: Matrix) -> bool:
+    same = True
+    for i in range(a.size):
+        same &= a.flat[i] == b.flat[i]
+    return same
+
+
+@inlined
+def all_finite(values: Vector | Matrix) -> bool:
+    finite = True
+    for i in range(values.size):
+        finite &= abs(values.flat[i]) < math.inf
+    return finite
+
+
+@inlined
+def dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inlined
+def transform(A: Matrix, x: Vector, out: Vector) -> None:
+    """out = A x"""
+    for i in range(len(A)):
+        out[i] = dot(x, A[i])
+
+
+@kernel
+def multiply(A: Matrix, B: Matrix, out: Matrix) -> None:
+    """out = A B, all square."""
+    n = len(A)
+    for i in range(n):
+        for j in range(n):
+            total = 0.0
+            for k in range(n):
+                total += A[i, k] * B[k, j]
+            out[i, j] = total
+
+
+@kernel
+def sandwich(F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
+    """out = F P F' + Q, exactly symmetric. `out` may be P or Q."""
+    multiply(F, P, scratch)
+    n = len(F)
+    for i in range(n):
+        for j in range(i, n):
+            total = Q[i, j]
+            for k in range(n):
+                total += scratch[i, k] * F[j, k]
+            out[i, j] = out[j, i] = total
+
+
+@inlined
+def wrap(angle: float) -> float:
+    """The same angle in (-pi, pi]."""
+    if -math.pi < angle <= math.pi:
+        return angle
+    return math.pi - (math.pi - angle) % math.tau
+
+
+@inlined
+def wrap_angles(values: Vector, angles: Ints) -> None:
+    for i in range(len(angles)):
+        values[angles[i]] = wrap(values[angles[i]])

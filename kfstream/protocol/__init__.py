@@ -1,0 +1,1 @@
+"""Messages and their codec. Nothing here loads a compiler."""

@@ -1,0 +1,73 @@
+"""Estimates and events, as Python programs see them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.stamps import NS
+
+
+@dataclass(slots=True, eq=False)
+class Estimate:
+    """The belief of one filter at one time.
+
+    `status` is the outcome of the measurement that caused it. `z`, `truth` and `reading_t_ns` are that
+    measurement's; after a late one they are older than `t`. The time is None until a filter has one.
+    """
+
+    id: str
+    seq: int
+    t_ns: int | None
+    x: NDArray[np.float64]
+    P: NDArray[np.float64]
+    status: str
+    sensor: str | None = None
+    nis: float | None = None
+    reading_t_ns: int | None = None
+    z: list[float | None] | None = None
+    truth: dict[str, float | None] | None = None
+
+    @property
+    def t(self) -> float | None:
+        """The time in seconds."""
+        return None if self.t_ns is None else self.t_ns / NS
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A refusal or a warning about one id. `count` is how many like it this one stands for."""
+
+    id: str
+    kind: str
+    message: str
+    count: int = 1
+    t_ns: int | None = None
+
+
+def read_estimate(fields: dict[str, Any]) -> Estimate:
+    optional = (fields.get(key) for key in ("sensor", "nis", "reading_t_ns", "z", "truth"))
+    x, P = np.array(fields["x"]), np.array(fields["P"])
+    return Estimate(fields["id"], fields["seq"], fields["t_ns"], x, P, fields["status"], *optional)
+
+
+def read_estimates(fields: dict[str, Any]) -> Iterator[Estimate]:
+    """Each estimate of a message: one, or the rows of a block."""
+    if not isinstance(fields["t_ns"], bytes):
+        yield read_estimate(fields)
+        return
+    t_ns, seq = (np.frombuffer(fields[key], "<i8").tolist() for key in ("t_ns", "seq"))
+    if not t_ns:
+        return
+    x = np.frombuffer(fields["x"], "<f8").reshape(len(t_ns), -1)
+    P = np.frombuffer(fields["P"], "<f8").reshape(*x.shape, -1)
+    for row, nis in enumerate(np.frombuffer(fields["nis"], "<f8").tolist()):
+        id = f"{fields['id']}/{fields['keys'][row]}" if "keys" in fields else fields["id"]
+        status, nis = fields["status"][row], nis if nis == nis else None
+        yield Estimate(id, seq[row], t_ns[row], x[row].copy(), P[row].copy(), status, fields["sensor"], nis)
+
+
+def read_event(fields: dict[str, Any]) -> Event:
+    return Event(fields["id"], fields["kind"], fields["message"], fields["count"], fields.get("t_ns"))

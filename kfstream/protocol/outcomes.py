@@ -1,0 +1,4 @@
+"""What can become of a measurement."""
+
+# The first four give an estimate. `held` is a stop on the way to one of the others.
+OUTCOMES = ("updated", "predicted", "revised", "gated", "too_old", "duplicate", "invalid", "held")

@@ -1,0 +1,37 @@
+"""Time stamps: int64 nanoseconds inside, seconds at the edges."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+NS = 1_000_000_000
+# About 126 years either side of zero, so that the difference of two stamps fits in an int64.
+MAX_STAMP_NS = 4 * 10**18
+MAX_STAMP_S = MAX_STAMP_NS // NS
+
+
+def to_ns(seconds: float) -> int:
+    """Nanoseconds for a number of seconds within `MAX_STAMP_S`.
+
+    An epoch float resolves only 238 ns. Where it is the nearest float to a whole number of
+    microseconds, that is what was meant, and what the same stamp gives as text in a log.
+    """
+    whole = int(seconds)
+    microseconds = whole * 1_000_000 + round((seconds - whole) * 1e6)
+    if microseconds / 1e6 == seconds:
+        return microseconds * 1000
+    return whole * NS + round((seconds - whole) * 1e9)
+
+
+def array_to_ns(seconds: NDArray[np.float64]) -> NDArray[np.int64]:
+    """`to_ns` for each element."""
+    whole = seconds.astype(np.int64)
+    fraction = seconds - whole
+    microseconds = whole * 1_000_000 + np.rint(fraction * 1e6).astype(np.int64)
+    nanoseconds = whole * NS + np.rint(fraction * 1e9).astype(np.int64)
+    return np.where(microseconds / 1e6 == seconds, microseconds * 1000, nanoseconds)
+
+
+def format_seconds(t_ns: int) -> str:
+    """Seconds as decimal text, with every nanosecond kept."""
+    whole, fraction = divmod(abs(t_ns), NS)
+    return f"{'-' if t_ns < 0 else ''}{whole}.{fraction:09d}".rstrip("0").rstrip(".")

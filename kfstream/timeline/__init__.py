@@ -1,0 +1,1 @@
+"""The time rules: order, rewind, gate and outcomes. No socket, file or wall clock."""

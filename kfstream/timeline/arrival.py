@@ -1,0 +1,196 @@
+"""What becomes of a measurement when it arrives: held, refused or applied, and counted once."""
+
+import math
+
+from kfstream.native.jit import entry, inlined, kernel
+from kfstream.native.linalg import copy, fill
+from kfstream.native.structs import IntMatrix, Ints
+from kfstream.timeline import records as r
+from kfstream.timeline.grid import snap
+from kfstream.timeline.history import (
+    ROW_SENSOR,
+    ROW_STAMP,
+    ROW_T,
+    forget,
+    insert,
+    is_duplicate,
+    load_belief,
+    newest_time,
+    precedes,
+    repeats,
+    row_at,
+    store_belief,
+)
+from kfstream.timeline.records import NOTHING, Reading, Results, Rules, Timeline, timeline_at
+from kfstream.timeline.step import advance, return_to_prior
+
+ROW_TIMELINE, _ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind"))
+# One arrival can add this many rows: itself and a held one, each with its inputs apart.
+ROOM = 4
+# A steady pace confirms a jump only up to this many times max_jump; wrong clocks and units are further out.
+_SLOWEST_PACE = 1000
+
+
+@kernel
+def _report(rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, nis: float, out: Results) -> None:
+    """Count the outcome and write a result with the loaded belief."""
+    if outcome < r.HELD and row[_ROW_KIND] == r.MEASURE:
+        line.outcomes[outcome] += 1
+        if outcome <= r.GATED:
+            line.last_outcome, line.last_sensor, line.last_nis = outcome, row[ROW_SENSOR], nis
+    if outcome <= r.GATED and row[_ROW_KIND] != r.FORECAST:
+        line.seq += 1
+    index, belief = out.count, rules.belief
+    out.count += 1
+    facts = out.facts[index]
+    facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[_ROW_TAG], line.seq
+    facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
+    out.nis[index] = nis
+    copy(belief.x, out.x[index])
+    copy(belief.P, out.P[index])
+
+
+@inlined
+def _moment(rules: Rules, row: Ints) -> int:
+    return row[ROW_STAMP] - rules.delays[row[ROW_SENSOR]]  # type: ignore[no-any-return]
+
+
+@inlined
+def _load_reading(rules: Rules, line: Timeline, row: Ints) -> None:
+    copy(row, rules.reading.image)
+    rules.reading.t = snap(rules, line.origin, _moment(rules, row))
+
+
+@inlined
+def _why_too_old(rules: Rules, line: Timeline) -> int:
+    reading, oldest, now = rules.reading, row_at(line, 0), rules.belief.t
+    if oldest[ROW_SENSOR] < r.NO_SENSOR and reading.t < oldest[ROW_T]:
+        return r.BEFORE_START
+    if now != NOTHING and now - reading.t - rules.delays[reading.sensor] > rules.window:
+        return r.BEYOND_WINDOW
+    return r.BEYOND_HISTORY if precedes(reading.image, oldest) else 0
+
+
+@kernel
+def _restart(rules: Rules, line: Timeline) -> None:
+    return_to_prior(rules, line)
+    line.count = 1
+    row_at(line, 0)[ROW_T] = NOTHING
+    store_belief(rules, line, 0)
+
+
+@inlined
+def _has_delayed_inputs(rules: Rules) -> bool:
+    reading, given = rules.reading, False
+    if rules.delays[reading.sensor] > 0:
+        for i in range(len(reading.u)):
+            given |= not math.isnan(reading.u[i])
+    return given
+
+
+@kernel
+def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) -> None:
+    """Apply a measurement, unless it is too old or a duplicate. The newest belief is loaded, before and after."""
+    belief, reading = rules.belief, rules.reading
+    _load_reading(rules, line, row)
+    too_old = _why_too_old(rules, line)
+    line.too_old_run = line.too_old_run + 1 if too_old else 0
+    if rules.restart_on_clock_jump and line.too_old_run >= rules.recover:
+        _restart(rules, line)
+        notes |= r.CLOCK_RESTARTED
+        too_old = line.too_old_run = 0
+    outcome, nis = r.TOO_OLD, math.nan
+    if too_old:
+        notes |= too_old
+    elif is_duplicate(line, reading.image):
+        outcome = r.DUPLICATE
+    else:
+        late = reading.t < belief.t
+        lockouts, divergences, cut_gaps = belief.lockouts, belief.divergences, belief.cut_gaps
+        # A sensor's delay moves its reading back, but inputs hold from the stamp itself.
+        inputs_apart = _has_delayed_inputs(rules)
+        if inputs_apart:
+            fill(reading.u, math.nan)
+        outcome, nis = insert(rules, line)
+        if inputs_apart and outcome != r.INVALID:
+            copy(row, reading.image)
+            reading.sensor, reading.counter = r.NO_SENSOR, NOTHING
+            reading.t = snap(rules, line.origin, reading.stamp)
+            insert(rules, line)
+        forget(rules, line, ROOM)
+        if outcome == r.PREDICTED or outcome == r.INVALID:
+            nis = math.nan
+        if late and outcome <= r.PREDICTED:
+            outcome = r.REVISED
+        notes |= r.NOT_FINITE * (outcome == r.INVALID) | r.LOCKED_OUT * (belief.lockouts > lockouts)
+        notes |= r.DIVERGED * (belief.divergences > divergences) | r.GAP_CUT * (belief.cut_gaps > cut_gaps)
+    _report(rules, line, row, outcome, notes, nis, out)
+
+
+@inlined
+def _confirms(rules: Rules, now: int, held: int, following: int) -> bool:
+    """Whether the clock really jumped: the next stamp is by the held one, or a like jump on again."""
+    jump, onward = held - now, following - held
+    if abs(onward) <= rules.max_jump:
+        return -onward < jump // 2
+    return onward > 0 and abs(onward - jump) <= rules.max_jump and jump // _SLOWEST_PACE <= rules.max_jump
+
+
+@kernel
+def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
+    now, moment = rules.belief.t, _moment(rules, row)
+    if line.holding:
+        held, held_moment = line.held, _moment(rules, line.held)
+        if repeats(row, held):
+            _report(rules, line, row, r.DUPLICATE, 0, math.nan, out)
+            return
+        line.holding = 0
+        if _confirms(rules, now, held_moment, moment):
+            if moment < held_moment:
+                _admit(rules, line, row, 0, out)
+            _admit(rules, line, held, r.WAS_HELD, out)
+            if moment >= held_moment:
+                _admit(rules, line, row, 0, out)
+            return
+        _report(rules, line, held, r.INVALID, r.WAS_HELD | r.JUMP_REFUSED, math.nan, out)
+    if now != NOTHING and moment - now > rules.max_jump:
+        copy(row, line.held)
+        line.holding = 1
+        _report(rules, line, row, r.HELD, 0, math.nan, out)
+    else:
+        _admit(rules, line, row, 0, out)
+
+
+@kernel
+def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
+    """Report the belief at a later time, and keep none of it."""
+    now = newest_time(rules, line)
+    _load_reading(rules, line, row)
+    outcome, notes = r.PREDICTED, 0
+    if now == NOTHING:
+        rules.reading.t = row[ROW_STAMP]
+    if rules.reading.t < now:
+        outcome = r.TOO_OLD
+    elif not advance(rules, line):
+        outcome, notes = r.INVALID, r.NOT_FINITE
+    _report(rules, line, row, outcome, notes, math.nan, out)
+
+
+@entry
+def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
+    """Work through rows from `start`. Stops at one whose history must grow first, or when `out` is full."""
+    loaded = 0
+    for index in range(start, len(rows)):
+        row = rows[index]
+        line = timeline_at(row[ROW_TIMELINE])
+        if line.count + ROOM > len(line.history) or out.count + 2 > len(out.nis):
+            return index
+        if row[ROW_TIMELINE] != loaded:
+            load_belief(rules, line, line.count - 1)
+        if row[_ROW_KIND] >= r.FORECAST:
+            _look_ahead(rules, line, row, out)
+            loaded = 0
+        else:
+            _receive(rules, line, row, out)
+            loaded = row[ROW_TIMELINE]
+    return len(rows)

@@ -1,0 +1,124 @@
+"""The way into the compiled timeline. `Filter`, replay and the service all come through here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from kfstream.checking import Finite, first_problem, read_covariance
+from kfstream.errors import MeasurementError, ModelError
+from kfstream.model.compiled import CompiledModel, Prior
+from kfstream.model.equations import blame
+from kfstream.model.spec import Table
+from kfstream.native.structs import IntMatrix
+from kfstream.protocol.measurements import Covariance, Seconds
+from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.stamps import to_ns
+from kfstream.timeline.arrival import ROOM, ROW_TIMELINE, feed
+from kfstream.timeline.history import ROW_SENSOR, ROW_T
+from kfstream.timeline.records import INVALID, NO_SENSOR, NOTHING, PREDICTED, Belief, Results, Rules, Timeline
+from kfstream.timeline.rows import RowWriter, by_name
+
+_FIRST_CAPACITY = 8
+
+
+class _Initial(Table):
+    x: list[Finite] | None = None
+    P: Covariance | None = None
+    t: Seconds | None = None
+
+
+class _Overrides(BaseModel):
+    model_config = ConfigDict(strict=True)
+
+    params: dict[str, Finite] | None = None
+    initial: _Initial | None = None
+
+
+class Engine:
+    """Runs any number of timelines of one model."""
+
+    def __init__(self, model: CompiledModel, live: bool = True) -> None:
+        self.model = model
+        self.rules = Rules(model, live)
+        self.writer = RowWriter(model, self.rules)
+        self.states = len(model.spec.states)
+        self._row_words = len(self.rules.reading.image)
+        self._feed = feed.load()
+
+    def prior(self, params: Mapping[str, float] | None = None, initial: Mapping[str, Any] | None = None) -> Prior:
+        """The model's start with an instance's own parameters and initial values. Raises ModelError."""
+        try:
+            given = _Overrides.model_validate({"params": params, "initial": initial})
+        except ValidationError as error:
+            raise ModelError(first_problem(error)) from None
+        prior = self.model.default_prior
+        if given.params:
+            try:
+                values = np.array(by_name("params", given.params, list(self.model.spec.params)))
+            except MeasurementError as error:
+                raise ModelError(str(error)) from None
+            prior = self.model.prior(np.where(np.isnan(values), prior.params, values))
+        start = given.initial or _Initial()
+        if start.x is not None:
+            if len(start.x) != self.states:
+                raise ModelError(f"initial.x: has {len(start.x)} entries, but there are {self.states} states")
+            prior = replace(prior, x=np.array(start.x))
+        if start.P is not None:
+            with blame("initial.P"):
+                prior = replace(prior, P=read_covariance(start.P, self.states))
+        return prior if start.t is None else replace(prior, t=start.t)
+
+    def new_timeline(self, prior: Prior | None = None) -> Timeline:
+        n = self.states
+        line = Timeline(
+            outcomes=(len(OUTCOMES) - 1,),
+            params=self.rules.estimator.params.shape,
+            prior_x=(n,),
+            prior_P=(n, n),
+            held=(self._row_words,),
+        )
+        self.reset(line, prior or self.model.default_prior)
+        return line
+
+    def reset(self, line: Timeline, prior: Prior) -> None:
+        """Start again from a prior. The counts and the sequence number carry on."""
+        line.outcomes[INVALID] += line.holding
+        line.head, line.count, line.holding, line.too_old_run = 0, 1, 0, 0
+        line.last_outcome, line.last_sensor, line.last_nis = PREDICTED, NO_SENSOR, np.nan
+        line.params[:], line.prior_x[:], line.prior_P[:] = prior.params, prior.x, prior.P
+        belief = self.rules.belief
+        belief.image[:] = 0
+        belief.x[:], belief.P[:], belief.u[:] = prior.x, prior.P, self.model.inputs
+        belief.t = NOTHING if prior.t is None else to_ns(prior.t)
+        line.origin = 0 if prior.t is None else belief.t
+        line.history = np.zeros((_FIRST_CAPACITY, self._row_words + len(belief.image)), np.int64)
+        line.history[0, ROW_T], line.history[0, ROW_SENSOR] = belief.t, NO_SENSOR - 1
+        line.history[0, self._row_words :] = belief.image
+
+    def newest(self, line: Timeline) -> Belief:
+        """The timeline's newest belief, valid until the next call to this engine."""
+        last = (line.head + line.count - 1) % len(line.history)
+        self.rules.belief.image[:] = line.history[last, self._row_words :]
+        return self.rules.belief
+
+    def as_words(self, rows: Any) -> IntMatrix:
+        """Rows, as bytes or as a record array, in the form that `run` takes."""
+        return np.frombuffer(rows, np.int64).reshape(-1, self._row_words)
+
+    def run(self, rows: IntMatrix, out: Results, timeline_at: Callable[[int], Timeline], start: int = 0) -> int:
+        """Append the rows' results to `out`. Returns how far it got: short of the end if `out` is full."""
+        while (start := self._feed(self.rules, rows, start, out)) < len(rows):
+            line = timeline_at(rows.item(start, ROW_TIMELINE))
+            if line.count + ROOM <= len(line.history):
+                break
+            grown = np.empty((2 * len(line.history), line.history.shape[1]), np.int64)
+            grown[: len(line.history)] = np.roll(line.history, -line.head, axis=0)
+            line.history, line.head = grown, 0
+        return start
+
+
+def count_outcomes(line: Timeline) -> dict[str, int]:
+    return dict(zip(OUTCOMES, [*line.outcomes.tolist(), line.holding], strict=True))

@@ -1,0 +1,155 @@
+"""An instance's ring of readings and checkpoints: find a place, insert, re-run, forget."""
+
+from kfstream.native.jit import inlined, kernel, view
+from kfstream.native.linalg import copy
+from kfstream.native.structs import Ints
+from kfstream.timeline.grid import snap
+from kfstream.timeline.records import INVALID, NOTHING, Belief, Reading, Rules, Timeline
+from kfstream.timeline.step import step
+
+ROW_T, ROW_SENSOR, ROW_STAMP, ROW_COUNTER = map(Reading.column, ("t", "sensor", "stamp", "counter"))
+_BELIEF_T, _BELIEF_WORK = map(Belief.column, ("t", "work"))
+
+
+@view
+def row_at(line: Timeline, index: int) -> Ints:
+    return line.history[(line.head + index) & (len(line.history) - 1)]  # type: ignore[no-any-return]
+
+
+@inlined
+def load_belief(rules: Rules, line: Timeline, index: int) -> None:
+    row, image, offset = row_at(line, index), rules.belief.image, len(rules.reading.image)
+    for i in range(len(image)):
+        image[i] = row[offset + i]
+
+
+@inlined
+def store_belief(rules: Rules, line: Timeline, index: int) -> None:
+    row, image, offset = row_at(line, index), rules.belief.image, len(rules.reading.image)
+    for i in range(len(image)):
+        row[offset + i] = image[i]
+
+
+@inlined
+def _belief_number(rules: Rules, line: Timeline, index: int, column: int) -> int:
+    return row_at(line, index)[len(rules.reading.image) + column]  # type: ignore[no-any-return]
+
+
+@inlined
+def newest_time(rules: Rules, line: Timeline) -> int:
+    return _belief_number(rules, line, line.count - 1, _BELIEF_T)
+
+
+@inlined
+def precedes(a: Ints, b: Ints) -> bool:
+    """The order of readings: by time, then sensor, then stamp. What is left is in order of arrival."""
+    if a[ROW_T] != b[ROW_T]:
+        return a[ROW_T] < b[ROW_T]  # type: ignore[no-any-return]
+    if a[ROW_SENSOR] != b[ROW_SENSOR]:
+        return a[ROW_SENSOR] < b[ROW_SENSOR]  # type: ignore[no-any-return]
+    return a[ROW_STAMP] < b[ROW_STAMP]  # type: ignore[no-any-return]
+
+
+@inlined
+def repeats(a: Ints, b: Ints) -> bool:
+    return (  # type: ignore[no-any-return]
+        a[ROW_COUNTER] != NOTHING
+        and a[ROW_COUNTER] == b[ROW_COUNTER]
+        and a[ROW_SENSOR] == b[ROW_SENSOR]
+        and a[ROW_STAMP] == b[ROW_STAMP]
+    )
+
+
+@kernel
+def is_duplicate(line: Timeline, row: Ints) -> bool:
+    if row[ROW_COUNTER] == NOTHING:
+        return False
+    for index in range(line.count - 1, -1, -1):
+        other = row_at(line, index)
+        if repeats(row, other):
+            return True
+        if precedes(other, row):
+            break
+    return False
+
+
+@kernel
+def _sink(rules: Rules, line: Timeline, index: int) -> int:
+    """Move a reading back to its place among the earlier ones, and return that place."""
+    while index > 1 and precedes(row_at(line, index), row_at(line, index - 1)):
+        later, earlier = row_at(line, index), row_at(line, index - 1)
+        for i in range(len(rules.reading.image)):
+            later[i], earlier[i] = earlier[i], later[i]
+        index -= 1
+    return index
+
+
+@inlined
+def _run(rules: Rules, line: Timeline, index: int) -> int:
+    """Apply a stored reading to the loaded belief, and store the checkpoint."""
+    belief = rules.belief
+    copy(row_at(line, index), rules.reading.image)
+    outcome = step(rules, line)
+    if outcome == INVALID:
+        work, failures = belief.work, belief.failures
+        load_belief(rules, line, index - 1)
+        belief.work, belief.failures = work, failures
+    store_belief(rules, line, index)
+    return outcome
+
+
+@kernel
+def _move_grid(rules: Rules, line: Timeline, origin: int) -> None:
+    line.origin = origin
+    for index in range(1, line.count):
+        row = row_at(line, index)
+        row[ROW_T] = snap(rules, origin, row[ROW_STAMP] - rules.delays[row[ROW_SENSOR]])
+        _sink(rules, line, index)
+
+
+@kernel
+def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
+    """Put the loaded reading in its place and run all from there. Returns its outcome and NIS.
+
+    The newest belief is left loaded.
+    """
+    reading = rules.reading
+    moment = reading.stamp - rules.delays[reading.sensor]
+    # Without a time of its own the prior stands at the earliest reading, and the grid starts there.
+    moves_grid = rules.period > 0 and row_at(line, 0)[ROW_T] == NOTHING and (line.count == 1 or moment < line.origin)
+    if moves_grid:
+        _move_grid(rules, line, moment)
+        reading.t = moment
+    row, t = row_at(line, line.count), reading.t
+    for i in range(len(reading.image)):
+        row[i] = reading.image[i]
+    line.count += 1
+    place = _sink(rules, line, line.count - 1)
+
+    first = 1 if moves_grid else place
+    load_belief(rules, line, first - 1)
+    outcome, nis = INVALID, 0.0
+    for index in range(first, line.count):
+        result = _run(rules, line, index)
+        if index == place:
+            outcome, nis = result, rules.estimator.nis
+
+    # An invalid reading stays, since a late one may yet make it valid; but not far ahead, where every
+    # reading in between would run it again.
+    if outcome == INVALID and rules.belief.t != NOTHING and t - rules.belief.t > rules.retention:
+        line.count -= 1
+        store_belief(rules, line, line.count - 1)
+    return outcome, nis
+
+
+@inlined
+def forget(rules: Rules, line: Timeline, room: int) -> None:
+    """Drop what no late reading can go before, and whatever keeps a rewind from being quick."""
+    now, work = rules.belief.t, rules.belief.work
+    while line.count > 1 and (
+        (now != NOTHING and now - row_at(line, 1)[ROW_T] > rules.retention)
+        or line.count + room > rules.max_history
+        or work - _belief_number(rules, line, 1, _BELIEF_WORK) > rules.max_rewind_work
+    ):
+        line.head = (line.head + 1) & (len(line.history) - 1)
+        line.count -= 1

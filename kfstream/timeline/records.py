@@ -1,0 +1,162 @@
+"""The records that the time rules work on."""
+
+import math
+
+import numpy as np
+
+from kfstream.estimators.estimator import Estimator
+from kfstream.model.compiled import CompiledModel
+from kfstream.native.structs import IntMatrix, Ints, Matrices, Matrix, Record, Struct, Vector, finder
+from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.stamps import MAX_STAMP_NS, NS, to_ns
+
+NOTHING = -(2**63)  # no time, or no counter
+NO_SENSOR = -1  # an empty tick or a change of inputs, which goes before the readings of its time
+FOREVER = 2 * MAX_STAMP_NS + 10**18
+
+UPDATED, PREDICTED, REVISED, GATED, TOO_OLD, DUPLICATE, INVALID, HELD = range(len(OUTCOMES))
+
+# What a row asks for.
+MEASURE, SET_INPUTS, FORECAST, EXTRAPOLATE = range(4)
+
+# Notes on a result, one bit each.
+(
+    WAS_HELD,
+    BEYOND_WINDOW,
+    BEFORE_START,
+    BEYOND_HISTORY,
+    JUMP_REFUSED,
+    NOT_FINITE,
+    LOCKED_OUT,
+    DIVERGED,
+    CLOCK_RESTARTED,
+    GAP_CUT,
+) = (1 << bit for bit in range(10))
+
+
+class Reading(Record):
+    """One measurement, as a row. NaN stands for whatever it does not give."""
+
+    timeline: int  # an address
+    tag: int  # the caller's own, returned with the result
+    kind: int
+    stamp: int
+    t: int  # when it applies: the stamp, less the sensor's delay, on the model's grid
+    sensor: int
+    counter: int
+    z: Vector
+    u: Vector
+    params: Vector
+    R: Matrix
+
+
+class Belief(Record):
+    """All that the next step depends on, so that a rewind can start from any checkpoint."""
+
+    t: int
+    work: int  # prediction steps so far
+    failures: int  # predictions in a row that were not finite
+    lockouts: int
+    divergences: int
+    cut_gaps: int
+    log_likelihood: float
+    x: Vector
+    P: Matrix
+    u: Vector
+    gated_run: Ints  # by sensor, as are the next two
+    nis_sum: Vector
+    nis_count: Ints
+
+
+class Timeline(Record):
+    """One instance. Its history is a ring of rows in time order: a reading, then the belief after it.
+
+    The oldest row is never re-run; at first it holds the prior.
+    """
+
+    history: IntMatrix  # a power of two of rows
+    head: int
+    count: int
+    seq: int
+    origin: int  # of the grid
+    holding: int
+    too_old_run: int
+    last_outcome: int  # of the last measurement that gave an estimate, as are the next two
+    last_sensor: int
+    last_nis: float
+    outcomes: Ints
+    params: Vector
+    prior_x: Vector
+    prior_P: Matrix
+    held: Ints
+
+
+timeline_at = finder(Timeline)
+
+
+class Results(Struct):
+    """What became of each row, and the newest belief after it."""
+
+    count: int
+    facts: IntMatrix  # the columns below
+    nis: Vector
+    x: Matrix
+    P: Matrices
+
+    def __init__(self, rows: int, n: int) -> None:
+        super().__init__()
+        self.facts, self.nis = np.empty((rows, 7), np.int64), np.empty(rows)
+        self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
+
+
+OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR = range(7)
+
+
+class Rules(Struct):
+    """A model's time rules, and the records that a step works in. Times are in nanoseconds."""
+
+    estimator: Estimator
+    reading: Reading
+    belief: Belief
+    inputs: Vector  # their starting values
+    delays: Ints  # by sensor, with a last zero for NO_SENSOR
+    window: int
+    retention: int
+    max_jump: int
+    period: float  # in seconds; zero without a grid
+    period_ns: int
+    period_fraction: float  # of a nanosecond
+    recover: int
+    restart_on_clock_jump: int
+    max_history: int
+    max_rewind_work: int
+
+    def __init__(self, model: CompiledModel, live: bool) -> None:
+        """Without `live` the rows must come in order of time, and none is ever held."""
+        super().__init__()
+        spec, stream = model.spec, model.spec.stream
+        n, sensors, inputs = len(spec.states), len(spec.sensors), len(spec.inputs)
+        m = max(map(len, model.channels.values()))
+        self.reading = Reading(z=(m,), u=(inputs,), params=(len(spec.params),), R=(m, m))
+        by_sensor = dict.fromkeys(("gated_run", "nis_sum", "nis_count"), (sensors,))
+        self.belief = belief = Belief(x=(n,), P=(n, n), u=(inputs,), **by_sensor)
+        self.estimator = Estimator(model, belief.x, belief.P, belief.u)
+        self.inputs = model.inputs
+        self.delays = np.array([to_ns(sensor.delay) for sensor in spec.sensors.values()] + [0])
+
+        self.period = period = spec.dynamics.period or 0.0
+        self.period_ns = to_ns(period)
+        self.period_fraction = period * NS - self.period_ns if self.period_ns / NS != period else 0.0
+        window = max(5.0, 10 * period) if stream.window is None else stream.window
+        self.window = _span(window) if live else 0
+        self.retention = min(self.window + int(self.delays.max()), FOREVER)
+        self.max_jump = _span(stream.max_jump or max(3600.0, 100 * period)) if live else FOREVER
+        self.recover = stream.recover
+        self.restart_on_clock_jump = live and stream.on_clock_jump == "restart"
+        row_bytes = self.reading.image.nbytes + belief.image.nbytes
+        self.max_history = 1 << max(4, int(math.log2(model.limits.history_bytes / row_bytes)))
+        self.max_rewind_work = self.estimator.max_steps
+
+
+def _span(seconds: float) -> int:
+    return FOREVER if seconds * NS >= FOREVER else to_ns(seconds)

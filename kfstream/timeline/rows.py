@@ -1,0 +1,141 @@
+"""Measurements checked against a model and laid out as rows for the kernel."""
+
+import math
+import struct
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.checking import read_covariance
+from kfstream.errors import MeasurementError, quoted, suggestion
+from kfstream.model.compiled import CompiledModel
+from kfstream.protocol.measurements import Block, Measurement
+from kfstream.timeline.records import MEASURE, NO_SENSOR, NOTHING, SET_INPUTS, Rules
+
+Rows = NDArray[np.void]
+_NAN = struct.pack("d", math.nan)
+
+
+class RowWriter:
+    """Raises MeasurementError for a measurement that does not fit the model."""
+
+    def __init__(self, model: CompiledModel, rules: Rules) -> None:
+        self.dtype = rules.reading.dtype
+        self._delays = rules.delays
+        self._sensors = {name: index for index, name in enumerate(model.channels)}
+        self.sensor_names: list[str | None] = [*self._sensors, None]  # NO_SENSOR indexes the last
+        self._channels = [*model.channels.values(), []]
+        self._inputs, self._params = list(model.spec.inputs), list(model.spec.params)
+        self._width = width = len(rules.reading.z)
+        self._heads = [struct.Struct(f"7q{len(channels)}d").pack for channels in self._channels]
+        self._padding = [_NAN * (width - len(channels)) for channels in self._channels]
+        no_extras = _NAN * (len(self._inputs) + len(self._params) + width * width)
+        self._tails = [padding + no_extras for padding in self._padding]
+        self._blank = np.frombuffer(self.request(0, 0, MEASURE, 0), self.dtype)
+
+    def sensor_index(self, name: str | None) -> int:
+        if name is None:
+            if len(self._sensors) > 1:
+                raise MeasurementError(f"sensor: is missing; {suggestion('', self._sensors)}")
+            return 0
+        if name not in self._sensors:
+            raise MeasurementError(f"sensor: unknown name {quoted(name)}; {suggestion(name, self._sensors)}")
+        return self._sensors[name]
+
+    def measurement(self, timeline: int, tag: int, given: Measurement) -> tuple[bytes, Sequence[float]]:
+        """The row, and its readings by channel."""
+        z = given.z
+        if given.sensor is None and _is_blank(z) and (given.u or len(self._sensors) > 1):
+            sensor, z = NO_SENSOR, None
+        else:
+            sensor = self.sensor_index(given.sensor)
+        values = self._readings(sensor, z)
+        counter = NOTHING if given.n is None else given.n
+        head = self._heads[sensor](timeline, tag, MEASURE, given.stamp(), 0, sensor, counter, *values)
+        if given.u is None and given.params is None and given.R is None:
+            return head + self._tails[sensor], values
+        named = by_name("u", given.u, self._inputs) + by_name("params", given.params, self._params)
+        extras = struct.pack(f"{len(named)}d", *named) + self._noise(sensor, given.R)
+        return head + self._padding[sensor] + extras, values
+
+    def request(self, timeline: int, tag: int, kind: int, stamp: int) -> bytes:
+        """A row that has only a time."""
+        return self._heads[NO_SENSOR](timeline, tag, kind, stamp, 0, NO_SENSOR, NOTHING) + self._tails[NO_SENSOR]
+
+    def blank(self, count: int) -> Rows:
+        """Empty ticks, to be filled in by column."""
+        return np.tile(self._blank.view(np.int64), count).view(self.dtype)
+
+    def block(self, block: Block) -> Rows:
+        """The rows of a block, but for their timelines and tags."""
+        sensor = self.sensor_index(block.sensor)
+        count, size = len(block.t_ns), len(self._channels[sensor])
+        if len(block.z) != count * size:
+            raise MeasurementError(
+                f"block: z has {len(block.z)} numbers, but {count} stamps of {size} channel(s) need {count * size}"
+            )
+        rows = self.blank(count)
+        rows["stamp"], rows["sensor"] = block.t_ns, sensor
+        rows["z"][:, :size] = block.z.reshape(count, size)
+        return rows
+
+    def in_time_order(self, rows: Rows) -> Rows:
+        """The rows as a timeline would order them, so that none is late."""
+        if self._delays.any() and self._inputs:
+            delayed = (self._delays[rows["sensor"]] > 0) & ~np.isnan(rows["u"]).all(axis=1)
+            inputs = rows[delayed]
+            inputs["kind"], inputs["sensor"], inputs["counter"] = SET_INPUTS, NO_SENSOR, NOTHING
+            rows = np.concatenate([rows, inputs])
+            rows["u"][: len(delayed)][delayed] = math.nan
+        moments = rows["stamp"] - self._delays[rows["sensor"]] if self._delays.any() else rows["stamp"]
+        if (moments[1:] > moments[:-1]).all():
+            return rows
+        words = rows.view(np.int64).reshape(len(rows), -1)
+        return words[np.lexsort((rows["sensor"], moments))].reshape(-1).view(self.dtype)
+
+    def _readings(self, sensor: int, z: Any) -> Sequence[float]:
+        channels = self._channels[sensor]
+        if type(z) is dict:
+            return by_name("z", z, channels, finite=False)
+        values = [z] if type(z) is not list else z
+        if len(values) != len(channels):
+            if _is_blank(z):
+                return [math.nan] * len(channels)
+            raise MeasurementError(
+                f"z: has {len(values)} value(s), but sensor {self.sensor_names[sensor]} "
+                f"has {len(channels)}: {', '.join(channels)}"
+            )
+        return [math.nan if value is None else value for value in values] if None in values else values
+
+    def _noise(self, sensor: int, R: Any) -> bytes:
+        if R is None or sensor == NO_SENSOR:
+            return _NAN * self._width**2
+        size = len(self._channels[sensor])
+        padded = np.zeros((self._width, self._width))
+        try:
+            padded[:size, :size] = read_covariance(R, size)
+        except ValueError as error:
+            raise MeasurementError(f"R: {error}") from None
+        return padded.tobytes()
+
+
+def _is_blank(z: Any) -> bool:
+    values = z.values() if type(z) is dict else z if type(z) is list else [z]
+    return all(value is None or value != value for value in values)
+
+
+def by_name(
+    field: str, given: Mapping[str, float | None] | None, names: Sequence[str], finite: bool = True
+) -> list[float]:
+    """A map's values in the order of `names`, with NaN for those left out."""
+    values = [math.nan] * len(names)
+    for name, value in (given or {}).items():
+        if name not in names:
+            raise MeasurementError(f"{field}: unknown name {quoted(name)}; {suggestion(name, names)}")
+        if value is not None:
+            if finite and math.isinf(value):
+                raise MeasurementError(f"{field}.{name}: should be a finite number")
+            values[names.index(name)] = value
+    return values
