@@ -1,0 +1,54 @@
+"""Compiler pipelines that optimise a kernel and all that it calls once, together.
+
+Left alone, Numba optimises each function and generates its machine code again inside every caller, all
+the way up the call graph. For our kernels that was most of the first run's wait. These classes override
+internals of Numba's code library, so pyproject.toml names the Numba releases that they were tested with.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        # Without machine code there is no place for Numba to store the function's Python environment.
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+
+class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_final_module(self) -> None:
+        # With every caller in sight, LLVM can drop the many unused words of an array argument.
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == llvm.Linkage.linkonce_odr:
+                function.linkage = llvm.Linkage.internal
+        # Our loops are a few turns long: vector preambles would cost more than they save.
+        manager, builder = self._codegen._module_pass_manager(loop_vectorize=False, slp_vectorize=True)
+        manager.run(self._final_module, builder)
+
+
+class PartCompiler(Compiler):  # type: ignore[misc]
+    """For a function that is only ever linked into another."""
+
+    library: Any = _PartLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class WholeCompiler(PartCompiler):
+    """For a function that Python calls."""
+
+    library = _WholeLibrary
