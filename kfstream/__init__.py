@@ -6,7 +6,14 @@ These names are the whole public Python interface. Every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kfstream.errors import KfstreamError, LogError, MeasurementError, ModelError, NoServiceError, ServiceError
+from kfstream.errors import (
+    KfstreamError,
+    LogError,
+    MeasurementError,
+    ModelError,
+    NoServiceError,
+    ServiceError,
+)
 
 if TYPE_CHECKING:
     from kfstream.client.asynchronous import AsyncClient, AsyncSubscription

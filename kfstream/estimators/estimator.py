@@ -55,6 +55,7 @@ class Estimator(Struct):
     dynamics: int
     continuous: int
     linear: int  # the dynamics are, or are linearised about the centre
+    stepwise: int  # a longer gap takes more steps
     fixed: int  # their Jacobian and noise are constants
     driven: int  # they have a term that is not proportional to the state
     max_step: float
@@ -89,6 +90,7 @@ class Estimator(Struct):
         self.dynamics = model.dynamics_address
         self.continuous = spec.dynamics.continuous
         self.linear = linearised or equations.is_linear(dynamics)
+        self.stepwise = not self.linear and (spec.dynamics.continuous or spec.dynamics.period is not None)
         self.fixed = graph.uses(chain(*dynamics.jacobian, *dynamics.noise)) <= {"state"}
         offset = model.code.evaluate(0, self.centre, model.inputs, model.default_prior.params)[0]
         self.driven = bool(linearised or graph.uses(dynamics.value) - {"state"} or offset.any())

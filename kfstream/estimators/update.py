@@ -29,7 +29,17 @@ def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
             count += 1
     if count == 0:
         return 0
-    call_model(sensor.function, est.centre if sensor.linearised else est.x, est.u, est.params, 0.0, NOISE, expected, H, R)
+    call_model(
+        sensor.function,
+        est.centre if sensor.linearised else est.x,
+        est.u,
+        est.params,
+        0.0,
+        NOISE,
+        expected,
+        H,
+        R,
+    )
     if sensor.linearised:
         offset_from_centre(est, est.vectors[0])
         for channel in range(len(y)):

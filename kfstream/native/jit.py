@@ -23,7 +23,9 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _compile_lazily(function: Function, **options: bool | str) -> Function:
-    dispatcher = numba.njit(function, pipeline_class=PartCompiler, no_cpython_wrapper=True, **_OPTIONS, **options)
+    dispatcher = numba.njit(
+        function, pipeline_class=PartCompiler, no_cpython_wrapper=True, **_OPTIONS, **options
+    )
     # Numba would compile a function again for each constant that is passed to it.
     template_for = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template_for(tuple(map(types.unliteral, args)), kws)
@@ -74,7 +76,9 @@ class entry(Generic[Args, Result]):
         if self._compiled is None:
             parameters = inspect.signature(self._function).parameters.values()
             try:
-                self._dispatcher = numba.njit(self._function, pipeline_class=WholeCompiler, cache=True, **_OPTIONS)
+                self._dispatcher = numba.njit(
+                    self._function, pipeline_class=WholeCompiler, cache=True, **_OPTIONS
+                )
             except RuntimeError:  # no folder to cache in
                 self._dispatcher = numba.njit(self._function, pipeline_class=WholeCompiler, **_OPTIONS)
             with event.install_listener("numba:compile", _CompileNotice()):

@@ -185,7 +185,9 @@ def _read_field(context: Any, builder: Any, struct_type: StructType, struct: Any
     if not isinstance(kind, types.Array):
         return builder.load(_word_pointer(builder, struct, word, context.get_value_type(kind)))
     data = builder.load(_word_pointer(builder, struct, word, context.get_value_type(kind.dtype).as_pointer()))
-    shape = [builder.load(_word_pointer(builder, struct, word + 1 + axis, _WORD)) for axis in range(kind.ndim)]
+    shape = [
+        builder.load(_word_pointer(builder, struct, word + 1 + axis, _WORD)) for axis in range(kind.ndim)
+    ]
     strides = [_WORD(8)]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))

@@ -15,7 +15,6 @@ from kfstream.timeline.history import (
     insert,
     is_duplicate,
     load_belief,
-    newest_time,
     precedes,
     repeats,
     row_at,
@@ -32,10 +31,13 @@ _SLOWEST_PACE = 1000
 
 
 @kernel
-def _report(rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, nis: float, out: Results) -> None:
+def _report(
+    rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, nis: float, out: Results
+) -> None:
     """Count the outcome and write a result with the loaded belief."""
-    if outcome < r.HELD and row[_ROW_KIND] == r.MEASURE:
+    if row[_ROW_KIND] == r.MEASURE:
         line.outcomes[outcome] += 1
+        rules.outcomes[outcome] += 1
         if outcome <= r.GATED:
             line.last_outcome, line.last_sensor, line.last_nis = outcome, row[ROW_SENSOR], nis
     if outcome <= r.GATED and row[_ROW_KIND] != r.FORECAST:
@@ -45,6 +47,7 @@ def _report(rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, n
     facts = out.facts[index]
     facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[_ROW_TAG], line.seq
     facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
+    facts[r.TIMELINE] = row[ROW_TIMELINE]
     out.nis[index] = nis
     copy(belief.x, out.x[index])
     copy(belief.P, out.P[index])
@@ -139,12 +142,14 @@ def _confirms(rules: Rules, now: int, held: int, following: int) -> bool:
 @kernel
 def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     now, moment = rules.belief.t, _moment(rules, row)
-    if line.holding:
+    line.coasting = 0
+    if line.outcomes[r.HELD]:
         held, held_moment = line.held, _moment(rules, line.held)
         if repeats(row, held):
             _report(rules, line, row, r.DUPLICATE, 0, math.nan, out)
             return
-        line.holding = 0
+        line.outcomes[r.HELD] -= 1
+        rules.outcomes[r.HELD] -= 1
         if _confirms(rules, now, held_moment, moment):
             if moment < held_moment:
                 _admit(rules, line, row, 0, out)
@@ -155,7 +160,6 @@ def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         _report(rules, line, held, r.INVALID, r.WAS_HELD | r.JUMP_REFUSED, math.nan, out)
     if now != NOTHING and moment - now > rules.max_jump:
         copy(row, line.held)
-        line.holding = 1
         _report(rules, line, row, r.HELD, 0, math.nan, out)
     else:
         _admit(rules, line, row, 0, out)
@@ -164,7 +168,11 @@ def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
 @kernel
 def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     """Report the belief at a later time, and keep none of it."""
-    now = newest_time(rules, line)
+    # Integrating from the last reading each time would cost more and more as a silence goes on.
+    stepwise = row[_ROW_KIND] == r.EXTRAPOLATE and rules.estimator.stepwise
+    if stepwise and line.coasting:
+        copy(line.coast, rules.belief.image)
+    now = rules.belief.t
     _load_reading(rules, line, row)
     outcome, notes = r.PREDICTED, 0
     if now == NOTHING:
@@ -173,6 +181,9 @@ def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         outcome = r.TOO_OLD
     elif not advance(rules, line):
         outcome, notes = r.INVALID, r.NOT_FINITE
+    elif stepwise:
+        copy(rules.belief.image, line.coast)
+        line.coasting = 1
     _report(rules, line, row, outcome, notes, math.nan, out)
 
 

@@ -17,8 +17,18 @@ from kfstream.protocol.measurements import Covariance, Seconds
 from kfstream.protocol.outcomes import OUTCOMES
 from kfstream.stamps import to_ns
 from kfstream.timeline.arrival import ROOM, ROW_TIMELINE, feed
-from kfstream.timeline.history import ROW_SENSOR, ROW_T
-from kfstream.timeline.records import INVALID, NO_SENSOR, NOTHING, PREDICTED, Belief, Results, Rules, Timeline
+from kfstream.timeline.history import ROW_SENSOR, ROW_STAMP, ROW_T
+from kfstream.timeline.records import (
+    HELD,
+    INVALID,
+    NO_SENSOR,
+    NOTHING,
+    PREDICTED,
+    Belief,
+    Results,
+    Rules,
+    Timeline,
+)
 from kfstream.timeline.rows import RowWriter, by_name
 
 _FIRST_CAPACITY = 8
@@ -48,7 +58,9 @@ class Engine:
         self._row_words = len(self.rules.reading.image)
         self._feed = feed.load()
 
-    def prior(self, params: Mapping[str, float] | None = None, initial: Mapping[str, Any] | None = None) -> Prior:
+    def prior(
+        self, params: Mapping[str, float] | None = None, initial: Mapping[str, Any] | None = None
+    ) -> Prior:
         """The model's start with an instance's own parameters and initial values. Raises ModelError."""
         try:
             given = _Overrides.model_validate({"params": params, "initial": initial})
@@ -74,19 +86,20 @@ class Engine:
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
         n = self.states
         line = Timeline(
-            outcomes=(len(OUTCOMES) - 1,),
+            outcomes=(len(OUTCOMES),),
             params=self.rules.estimator.params.shape,
             prior_x=(n,),
             prior_P=(n, n),
             held=(self._row_words,),
+            coast=self.rules.belief.image.shape if self.model.spec.stream.timeout else (0,),
         )
         self.reset(line, prior or self.model.default_prior)
         return line
 
     def reset(self, line: Timeline, prior: Prior) -> None:
         """Start again from a prior. The counts and the sequence number carry on."""
-        line.outcomes[INVALID] += line.holding
-        line.head, line.count, line.holding, line.too_old_run = 0, 1, 0, 0
+        self.refuse_held(line)
+        line.head, line.count, line.coasting, line.too_old_run = 0, 1, 0, 0
         line.last_outcome, line.last_sensor, line.last_nis = PREDICTED, NO_SENSOR, np.nan
         line.params[:], line.prior_x[:], line.prior_P[:] = prior.params, prior.x, prior.P
         belief = self.rules.belief
@@ -98,6 +111,33 @@ class Engine:
         line.history[0, ROW_T], line.history[0, ROW_SENSOR] = belief.t, NO_SENSOR - 1
         line.history[0, self._row_words :] = belief.image
 
+    def refuse_held(self, line: Timeline) -> None:
+        if line.outcomes[HELD]:
+            for outcomes in (line.outcomes, self.rules.outcomes):
+                outcomes[HELD] -= 1
+                outcomes[INVALID] += 1
+
+    def adopt(self, other: "Engine", old: Timeline, prior: Prior) -> Timeline:
+        """A timeline that goes on from the newest belief of another model's, which has the same states."""
+        other.refuse_held(old)
+        line = self.new_timeline(prior)
+        line.seq, line.outcomes[:] = old.seq, old.outcomes
+        was = other.newest(old)
+        if was.t == NOTHING or old.seq == 0:
+            return line
+        belief = self.newest(line)
+        belief.t, belief.x[:], belief.P[:] = was.t, was.x, was.P
+        held_inputs = dict(zip(other.model.spec.inputs, was.u, strict=True))
+        belief.u[:] = [held_inputs.get(name, start) for name, start in self.model.spec.inputs.items()]
+        line.origin, line.last_outcome = was.t, old.last_outcome
+        line.history[0, ROW_T], line.history[0, ROW_SENSOR], line.history[0, ROW_STAMP] = (
+            was.t,
+            NO_SENSOR,
+            NOTHING,
+        )
+        line.history[0, self._row_words :] = belief.image
+        return line
+
     def newest(self, line: Timeline) -> Belief:
         """The timeline's newest belief, valid until the next call to this engine."""
         last = (line.head + line.count - 1) % len(line.history)
@@ -108,7 +148,9 @@ class Engine:
         """Rows, as bytes or as a record array, in the form that `run` takes."""
         return np.frombuffer(rows, np.int64).reshape(-1, self._row_words)
 
-    def run(self, rows: IntMatrix, out: Results, timeline_at: Callable[[int], Timeline], start: int = 0) -> int:
+    def run(
+        self, rows: IntMatrix, out: Results, timeline_at: Callable[[int], Timeline], start: int = 0
+    ) -> int:
         """Append the rows' results to `out`. Returns how far it got: short of the end if `out` is full."""
         while (start := self._feed(self.rules, rows, start, out)) < len(rows):
             line = timeline_at(rows.item(start, ROW_TIMELINE))
@@ -121,4 +163,4 @@ class Engine:
 
 
 def count_outcomes(line: Timeline) -> dict[str, int]:
-    return dict(zip(OUTCOMES, [*line.outcomes.tolist(), line.holding], strict=True))
+    return dict(zip(OUTCOMES, line.outcomes.tolist(), strict=True))

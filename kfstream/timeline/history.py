@@ -8,7 +8,7 @@ from kfstream.timeline.records import INVALID, NOTHING, Belief, Reading, Rules, 
 from kfstream.timeline.step import step
 
 ROW_T, ROW_SENSOR, ROW_STAMP, ROW_COUNTER = map(Reading.column, ("t", "sensor", "stamp", "counter"))
-_BELIEF_T, _BELIEF_WORK = map(Belief.column, ("t", "work"))
+_BELIEF_WORK = Belief.column("work")
 
 
 @view
@@ -33,11 +33,6 @@ def store_belief(rules: Rules, line: Timeline, index: int) -> None:
 @inlined
 def _belief_number(rules: Rules, line: Timeline, index: int, column: int) -> int:
     return row_at(line, index)[len(rules.reading.image) + column]  # type: ignore[no-any-return]
-
-
-@inlined
-def newest_time(rules: Rules, line: Timeline) -> int:
-    return _belief_number(rules, line, line.count - 1, _BELIEF_T)
 
 
 @inlined
@@ -116,7 +111,9 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
     reading = rules.reading
     moment = reading.stamp - rules.delays[reading.sensor]
     # Without a time of its own the prior stands at the earliest reading, and the grid starts there.
-    moves_grid = rules.period > 0 and row_at(line, 0)[ROW_T] == NOTHING and (line.count == 1 or moment < line.origin)
+    moves_grid = (
+        rules.period > 0 and row_at(line, 0)[ROW_T] == NOTHING and (line.count == 1 or moment < line.origin)
+    )
     if moves_grid:
         _move_grid(rules, line, moment)
         reading.t = moment

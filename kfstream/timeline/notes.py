@@ -28,10 +28,16 @@ _NOTES = {
         "restarted",
         "{recover} readings in a row were too old; the filter starts again on the new clock at {what}",
     ),
-    r.GAP_CUT: ("long_gap", "the gap before {what} is too long to integrate to its end; P is widened instead"),
+    r.GAP_CUT: (
+        "long_gap",
+        "the gap before {what} is too long to integrate to its end; P is widened instead",
+    ),
 }
 _OUTCOMES = {
-    r.HELD: ("held", "{what} is more than max_jump ({max_jump:g} s) ahead of {now}; it waits for the next message"),
+    r.HELD: (
+        "held",
+        "{what} is more than max_jump ({max_jump:g} s) ahead of {now}; it waits for the next message",
+    ),
     r.DUPLICATE: ("duplicate", "{what} has the same n as one that came before"),
 }
 

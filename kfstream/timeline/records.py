@@ -79,16 +79,17 @@ class Timeline(Record):
     count: int
     seq: int
     origin: int  # of the grid
-    holding: int
+    coasting: int  # `coast` is an extrapolation of the newest belief
     too_old_run: int
     last_outcome: int  # of the last measurement that gave an estimate, as are the next two
     last_sensor: int
     last_nis: float
-    outcomes: Ints
+    outcomes: Ints  # counts; that of HELD is one while a reading is held
     params: Vector
     prior_x: Vector
     prior_P: Matrix
-    held: Ints
+    held: Ints  # a reading's image
+    coast: Ints  # a belief's image, if the model has a timeout
 
 
 timeline_at = finder(Timeline)
@@ -105,11 +106,11 @@ class Results(Struct):
 
     def __init__(self, rows: int, n: int) -> None:
         super().__init__()
-        self.facts, self.nis = np.empty((rows, 7), np.int64), np.empty(rows)
+        self.facts, self.nis = np.empty((rows, 8), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
 
 
-OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR = range(7)
+OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE = range(8)
 
 
 class Rules(Struct):
@@ -119,6 +120,7 @@ class Rules(Struct):
     reading: Reading
     belief: Belief
     inputs: Vector  # their starting values
+    outcomes: Ints  # of all its timelines together
     delays: Ints  # by sensor, with a last zero for NO_SENSOR
     window: int
     retention: int
@@ -142,6 +144,7 @@ class Rules(Struct):
         self.belief = belief = Belief(x=(n,), P=(n, n), u=(inputs,), **by_sensor)
         self.estimator = Estimator(model, belief.x, belief.P, belief.u)
         self.inputs = model.inputs
+        self.outcomes = np.zeros(len(OUTCOMES), np.int64)
         self.delays = np.array([to_ns(sensor.delay) for sensor in spec.sensors.values()] + [0])
 
         self.period = period = spec.dynamics.period or 0.0

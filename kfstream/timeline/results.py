@@ -10,7 +10,7 @@ from kfstream.timeline.records import Results, Timeline
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
-    outcome, _, _, seq, t_ns, stamp, sensor = out.facts[index].tolist()
+    outcome, _, _, seq, t_ns, stamp, sensor, _ = out.facts[index].tolist()
     nis = out.nis.item(index)
     return Estimate(
         id,
@@ -30,7 +30,9 @@ def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:
     belief = engine.newest(line)
     t_ns, nis = None if belief.t == r.NOTHING else belief.t, line.last_nis
     status, sensor = OUTCOMES[line.last_outcome], engine.writer.sensor_names[line.last_sensor]
-    return Estimate(id, line.seq, t_ns, belief.x.copy(), belief.P.copy(), status, sensor, nis if nis == nis else None)
+    return Estimate(
+        id, line.seq, t_ns, belief.x.copy(), belief.P.copy(), status, sensor, nis if nis == nis else None
+    )
 
 
 def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
@@ -39,8 +41,12 @@ def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
     estimate = estimate_at(engine, out, 0, id)
     if estimate.status == "too_old":
         now = format_seconds(estimate.t_ns or 0)
-        raise MeasurementError(f"cannot forecast t = {format_seconds(t_ns)}: the filter is already at t = {now}")
+        raise MeasurementError(
+            f"cannot forecast t = {format_seconds(t_ns)}: the filter is already at t = {now}"
+        )
     if estimate.status == "invalid":
-        raise MeasurementError(f"the forecast for t = {format_seconds(t_ns)} is not finite: ask for a nearer time")
+        raise MeasurementError(
+            f"the forecast for t = {format_seconds(t_ns)} is not finite: ask for a nearer time"
+        )
     estimate.reading_t_ns = None
     return estimate

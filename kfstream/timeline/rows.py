@@ -62,7 +62,9 @@ class RowWriter:
 
     def request(self, timeline: int, tag: int, kind: int, stamp: int) -> bytes:
         """A row that has only a time."""
-        return self._heads[NO_SENSOR](timeline, tag, kind, stamp, 0, NO_SENSOR, NOTHING) + self._tails[NO_SENSOR]
+        return (
+            self._heads[NO_SENSOR](timeline, tag, kind, stamp, 0, NO_SENSOR, NOTHING) + self._tails[NO_SENSOR]
+        )
 
     def blank(self, count: int) -> Rows:
         """Empty ticks, to be filled in by column."""

@@ -1,0 +1,1 @@
+"""The service: sockets, the loop and the instances."""

@@ -1,0 +1,57 @@
+"""Events for subscribers and for the log, thinned so that a flood of faults is not a second flood."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+from kfstream.protocol.addresses import event_topic
+
+Publish = Callable[[bytes, dict[str, Any]], None]
+
+_log = logging.getLogger(__name__)
+# In any one second. Those past it are summed into one event when the second ends.
+_EACH_ID_AND_KIND = 10
+_IDS_AND_KINDS = 1000
+_LOG_LINES_A_MINUTE = 20
+
+
+class Events:
+    def __init__(self, publish: Publish) -> None:
+        self._publish = publish
+        self._sent: dict[tuple[str, str], int] = {}
+        self._waiting: dict[tuple[str, str], dict[str, Any]] = {}
+        self.due: float | None = None  # when `tick` has work
+        self._minute_ends, self._lines = 0.0, 0
+
+    def report(self, id: str, kind: str, message: str, t_ns: int | None = None, count: int = 1) -> None:
+        if self.due is None:
+            self.due = time.monotonic() + 1
+        event = {"id": id, "kind": kind, "message": message, "count": count, "t_ns": t_ns}
+        key = (id, kind)
+        if key not in self._sent and len(self._sent) >= _IDS_AND_KINDS:
+            key = ("", kind)
+            event |= {"id": "", "message": f"many ids, among them {id!r}: {message}"}
+        sent = self._sent[key] = self._sent.get(key, 0) + 1
+        if sent <= _EACH_ID_AND_KIND:
+            self._send(event)
+        else:
+            event["count"] += self._waiting[key]["count"] if key in self._waiting else 0
+            self._waiting[key] = event
+
+    def tick(self, now: float) -> None:
+        if self.due is not None and now >= self.due:
+            for event in self._waiting.values():
+                self._send(event)
+            self._sent, self._waiting, self.due = {}, {}, None
+
+    def _send(self, event: dict[str, Any]) -> None:
+        self._publish(event_topic(event["id"]), event)
+        if (now := time.monotonic()) >= self._minute_ends:
+            self._minute_ends, self._lines = now + 60, 0
+        self._lines += 1
+        if self._lines <= _LOG_LINES_A_MINUTE:
+            times = f" ({event['count']} like it)" if event["count"] > 1 else ""
+            _log.warning("%r %s: %s%s", event["id"], event["kind"], event["message"], times)
+        if self._lines == _LOG_LINES_A_MINUTE:
+            _log.warning("no more events are logged this minute; subscribers to '!' still get them")

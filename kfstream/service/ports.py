@@ -1,0 +1,114 @@
+"""The service's sockets."""
+
+import logging
+import random
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from kfstream.errors import ServiceError
+from kfstream.limits import Limits
+from kfstream.protocol.addresses import SOCKETS, endpoint
+from kfstream.protocol.sockets import Context, Socket, open_socket
+
+_log = logging.getLogger(__name__)
+# Messages queued for each peer. Past these a sender is slowed, and a reader misses estimates or replies.
+_INCOMING_QUEUE = 100_000
+_OUTGOING_QUEUE = 10_000
+_NO_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
+
+
+def _service_socket(context: Context, kind: int, address: str, limits: Limits) -> Socket:
+    socket = open_socket(context, kind, address)
+    socket.rcvhwm = _INCOMING_QUEUE
+    # Past this ZeroMQ drops the peer without a word, so it lies above the limit that we explain.
+    socket.maxmsgsize = 2 * limits.message_bytes
+    if kind == zmq.SUB:
+        socket.subscribe(b"")
+    else:
+        socket.sndhwm = _OUTGOING_QUEUE
+    if kind == zmq.ROUTER:
+        socket.router_mandatory = 1
+    return socket
+
+
+def waiting_messages(socket: Socket, most: int, most_bytes: int) -> Iterator[list[bytes]]:
+    """Messages that have arrived, without waiting for more."""
+    for _ in range(most):
+        try:
+            frame = socket.recv(_NO_WAIT, copy=False)
+        except zmq.Again:
+            return
+        frames = [frame.bytes]
+        while frame.more:
+            frame = socket.recv(copy=False)
+            frames.append(frame.bytes)
+        yield frames
+        most_bytes -= len(frames[-1])
+        if most_bytes <= 0:
+            return
+
+
+def send_frames(socket: Socket, frames: list[bytes]) -> None:
+    for frame in frames[:-1]:
+        socket.send(frame, _NO_WAIT | _MORE)
+    socket.send(frames[-1], _NO_WAIT)
+
+
+class Ports:
+    """The three bound sockets. Port 0 picks three free ports in a row."""
+
+    def __init__(self, context: Context, host: str, port: int, limits: Limits) -> None:
+        attempts = [port] if port else random.sample(range(20_000, 32_000, 3), 50)
+        for first in attempts:
+            self.endpoints = {name: endpoint(host, first + offset) for offset, name in enumerate(SOCKETS)}
+            with ExitStack() as opened:
+                try:
+                    sockets = []
+                    for kind, address in zip(
+                        (zmq.ROUTER, zmq.SUB, zmq.XPUB), self.endpoints.values(), strict=True
+                    ):
+                        sockets.append(opened.enter_context(_service_socket(context, kind, address, limits)))
+                        sockets[-1].bind(address.replace("//localhost:", "//127.0.0.1:"))
+                except zmq.ZMQError as error:
+                    problem = f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
+                    continue
+                opened.pop_all()
+            self.control, self.measurements, self.estimates = sockets
+            return
+        raise ServiceError(
+            "bind", f"{problem}. The service needs three ports in a row; choose with --host and --port"
+        )
+
+
+class Upstream:
+    """A subscription to a sensor that binds its own PUB socket."""
+
+    def __init__(self, context: Context, address: str, limits: Limits) -> None:
+        self._address = address if "://" in address else f"tcp://{address}"
+        self.socket = _service_socket(context, zmq.SUB, address, limits)
+        self.monitor = self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+        self.due: float | None = None
+        try:
+            self.socket.connect(self._address)
+        except zmq.ZMQError:
+            raise ServiceError(
+                "bad_address", f"--subscribe {address}: expected tcp://HOST:PORT or ipc://PATH"
+            ) from None
+
+    def watch(self) -> None:
+        lost = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED
+        self.due = time.monotonic() + 1 if lost else None
+
+    def tick(self, now: float) -> None:
+        """ZeroMQ reconnects by itself, except after a message past its size limit."""
+        if self.due is not None and now >= self.due:
+            _log.warning(
+                "%s sent a message past the size limit, or is no PUB socket; reconnecting", self._address
+            )
+            self.due = None
+            self.socket.disconnect(self._address)
+            self.socket.connect(self._address)

@@ -1,0 +1,117 @@
+"""A real `kfstream serve` process, and peers that use only pyzmq and msgpack."""
+
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import msgpack
+import zmq
+
+PATIENCE = 120  # seconds; the first start compiles the kernels
+
+
+def wait_until(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return result
+
+
+class Service:
+    def __init__(self, *arguments, port=0, **popen):
+        self._folder = tempfile.TemporaryDirectory()
+        self._log = Path(self._folder.name, "log")
+        command = [sys.executable, "-m", "kfstream", "serve", "--port", str(port), *map(str, arguments)]
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(command, stderr=log, cwd=self._folder.name, **popen)
+        try:
+            wait_until(lambda: "serving on" in self.log or self.process.poll() is not None, PATIENCE)
+            assert "serving on" in self.log, self.log
+        except BaseException:
+            self.process.kill()
+            raise
+        self.address = re.search(r"serving on (\S+)", self.log)[1]
+        self.port = int(self.address.rpartition(":")[2])
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        try:
+            return self.process.wait(20)
+        finally:
+            self.process.kill()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        self._folder.cleanup()
+
+
+class Peer:
+    """A sensor, a monitor of one prefix and a controller."""
+
+    def __init__(self, port, prefix):
+        self.context = zmq.Context()
+        self.control, self.sensor, self.monitor = (
+            self.context.socket(kind) for kind in (zmq.REQ, zmq.XPUB, zmq.SUB)
+        )
+        for offset, socket in enumerate((self.control, self.sensor, self.monitor)):
+            socket.rcvtimeo, socket.sndhwm, socket.rcvhwm = 20_000, 0, 0
+            socket.connect(f"tcp://127.0.0.1:{port + offset}")
+        self.sensor.recv()  # the service's subscription
+        marker = b"\0%d" % time.monotonic_ns()
+        for topic in (prefix.encode(), b"!" + prefix.encode(), marker):
+            self.monitor.subscribe(topic)
+        wait_until(lambda: self.ask(op="subscribed", marker=marker)["subscribed"])
+
+    def ask(self, **request):
+        self.control.send(msgpack.packb(request))
+        return msgpack.unpackb(self.control.recv())
+
+    def publish(self, id, body):
+        self.sensor.send_multipart([id.encode(), msgpack.packb(body)])
+
+    def receive(self):
+        topic, body = self.monitor.recv_multipart()
+        return topic, msgpack.unpackb(body)
+
+    def estimate(self):
+        while (message := self.receive())[0].startswith(b"!"):
+            pass
+        return message[1]
+
+    def event(self):
+        while not (message := self.receive())[0].startswith(b"!"):
+            pass
+        return message[1]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.context.destroy(linger=0)
+
+
+def walk(name, **changes):
+    """A scalar random walk whose variance grows by 1 each second, from x = 0, P = 1 at t = 0."""
+    return {
+        "name": name,
+        "states": ["level"],
+        "initial": {"t": 0, "x": [0], "P": 1},
+        "dynamics": {"A": [[0]], "Q": 1},
+        "sensors": {"y": {"H": [[1]], "R": 1}},
+    } | changes
+
+
+def counted(outcomes):
+    return {outcome: count for outcome, count in outcomes.items() if count}
