@@ -118,7 +118,7 @@ class Connection:
         was_busy = self._is_busy()
         if not was_busy:
             self._heard = 0.0
-        ready = dict(self._poller.poll(_RETRY_S * 1000 if was_busy else None))
+        ready = dict(self._poller.poll(round(_RETRY_S * 1000) if was_busy else None))
         now = time.monotonic()
         self._heard = self._heard or now
         if self._alarm.fileno() in ready:

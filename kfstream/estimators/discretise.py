@@ -14,8 +14,9 @@ import math
 
 import numpy as np
 
+from kfstream.native.arrays import copy
 from kfstream.native.jit import kernel
-from kfstream.native.linalg import add_scaled, copy, dot, fill, multiply, sandwich, set_identity
+from kfstream.native.linalg import add_scaled, dot, fill, multiply, sandwich, set_identity
 from kfstream.native.structs import Matrices, Matrix, Struct
 
 # With |A| h <= 1/2, the first term left out is below 1 / 19!, under the rounding error.

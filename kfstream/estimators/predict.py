@@ -5,11 +5,11 @@ import math
 from kfstream.estimators.calling import JACOBIAN, NOISE, VALUE, call_model
 from kfstream.estimators.discretise import set_dynamics, span_periods, span_seconds
 from kfstream.estimators.estimator import Estimator
-from kfstream.native.jit import inlined, kernel
+from kfstream.native.arrays import copy, of_size
+from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.linalg import (
     add_scaled,
     all_finite,
-    copy,
     dot,
     equal,
     fill,
@@ -30,7 +30,7 @@ def _evaluate(est: Estimator, x: Vector, dt: float, parts: int) -> None:
 def offset_from_centre(est: Estimator, out: Vector) -> None:
     """x - centre, with angles the short way round."""
     x, centre = est.x, est.centre
-    for i in range(len(x)):
+    for i in range(len(out)):
         out[i] = x[i] - centre[i]
     wrap_angles(out, est.angles)
 
@@ -40,9 +40,23 @@ def _carry_covariance(est: Estimator, F: Matrix, Q: Matrix) -> None:
     sandwich(F, est.P, Q, est.P, est.matrices[0])
 
 
+@sized
+def _move_mean(n: int, est: Estimator) -> None:
+    x, offset, c = of_size(n, est.x), of_size(n, est.vectors[0]), of_size(n, est.f)
+    F, Gamma, centre = of_size(n, est.transition.F), of_size(n, est.transition.Gamma), est.centre
+    offset_from_centre(est, offset)
+    for i in range(n):
+        x[i] = centre[i] + dot(offset, F[i])
+    if est.driven:
+        if not est.continuous:
+            add_scaled(c, -1.0, centre)
+        for i in range(n):
+            x[i] += dot(c, Gamma[i])
+
+
 @kernel
 def _predict_linear(est: Estimator, dt: float, periods: int) -> None:
-    transition, x, centre, c = est.transition, est.x, est.centre, est.f
+    transition, centre = est.transition, est.centre
     if not est.fixed or math.isnan(transition.gap):
         _evaluate(est, centre, dt, NOISE)
         if not (equal(est.J, transition.A) and equal(est.Q, transition.W)):
@@ -54,16 +68,7 @@ def _predict_linear(est: Estimator, dt: float, periods: int) -> None:
             span_seconds(transition, dt)
     elif transition.gap != periods:
         span_periods(transition, periods)
-
-    offset = est.vectors[0]
-    offset_from_centre(est, offset)
-    for i in range(len(x)):
-        x[i] = centre[i] + dot(offset, transition.F[i])
-    if est.driven:
-        if not est.continuous:
-            add_scaled(c, -1.0, centre)
-        for i in range(len(x)):
-            x[i] += dot(c, transition.Gamma[i])
+    _move_mean(len(est.x), est)
     _carry_covariance(est, transition.F, transition.Q)
 
 

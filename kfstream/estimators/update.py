@@ -9,8 +9,9 @@ import math
 from kfstream.estimators.calling import NOISE, call_model
 from kfstream.estimators.estimator import Estimator, Sensor
 from kfstream.estimators.predict import offset_from_centre
-from kfstream.native.jit import inlined, kernel
-from kfstream.native.linalg import add_scaled, copy, dot, fill, transform, wrap_angles
+from kfstream.native.arrays import copy, of_size
+from kfstream.native.jit import inlined, kernel, sized
+from kfstream.native.linalg import add_scaled, dot, fill, transform, wrap_angles
 from kfstream.native.structs import Matrix, Vector
 
 # A variance this far below the terms that made it is rounding error.
@@ -59,7 +60,7 @@ def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
     return count
 
 
-@inlined
+@kernel
 def _make_independent(sensor: Sensor, pivot: int, count: int) -> None:
     """Remove from the later channels the noise that they share with this one."""
     y, H, R = sensor.innovation, sensor.H, sensor.R
@@ -94,17 +95,17 @@ def joseph(P: Matrix, k: Vector, h: Vector, r: float, Ph: Vector, scratch: Vecto
             P[i, i] = 0.0
 
 
-@kernel
-def correct(est: Estimator, sensor: Sensor, count: int) -> None:
+@sized
+def correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
     """Apply what `innovate` prepared, and set the NIS: not finite if the reading is impossible."""
-    P, n = est.P, len(est.x)
-    shift, Ph, k = est.vectors[0], est.vectors[1], est.vectors[2]
+    P, vectors = of_size(n, est.P), est.vectors
+    shift, Ph, k = of_size(n, vectors[0]), of_size(n, vectors[1]), of_size(n, vectors[2])
     fill(shift, 0.0)
     nis, log_volume, determinant = 0.0, 0.0, 1.0
     est.channels = count
     for channel in range(count):
         _make_independent(sensor, channel, count)
-        h, r = sensor.H[channel], sensor.R[channel, channel]
+        h, r = of_size(n, sensor.H[channel]), sensor.R[channel, channel]
         explained = dot(h, shift)
         y = sensor.innovation[channel] - explained
         transform(P, h, Ph)
@@ -131,7 +132,7 @@ def correct(est: Estimator, sensor: Sensor, count: int) -> None:
         if not 1e-100 < determinant < 1e100:
             log_volume += math.log(determinant)
             determinant = 1.0
-    add_scaled(est.x, 1.0, shift)
+    add_scaled(of_size(n, est.x), 1.0, shift)
     wrap_angles(est.x, est.angles)
     est.nis = nis
     est.log_likelihood = -(nis + log_volume + math.log(determinant) + est.channels * _LOG_TAU) / 2

@@ -42,6 +42,30 @@ def inlined(function: Function) -> Function:
     return _compile_lazily(function, forceinline=True)
 
 
+def sized(function: Function) -> Function:
+    """A kernel whose first argument is the number of states, with a copy for each common number.
+
+    Over arrays that have been through `arrays.of_size`, a copy's loops unroll. Its results are the same.
+    """
+    body = inlined(function)
+
+    def choose(n: int, *args: Any) -> Any:
+        if n == 1:
+            return body(1, *args)
+        if n == 2:
+            return body(2, *args)
+        if n == 3:
+            return body(3, *args)
+        if n == 4:
+            return body(4, *args)
+        if n == 6:
+            return body(6, *args)
+        return body(n, *args)
+
+    choose.__qualname__ = f"{function.__qualname__}_by_size"
+    return cast(Function, kernel(choose))
+
+
 def view(function: Function) -> Function:
     """A kernel that returns part of an array, which Numba allows only once it is pasted into its caller."""
     return _compile_lazily(function, inline="always")

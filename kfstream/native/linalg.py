@@ -2,14 +2,9 @@
 
 import math
 
-from kfstream.native.jit import inlined, kernel
+from kfstream.native.arrays import of_size
+from kfstream.native.jit import inlined, sized
 from kfstream.native.structs import Ints, Matrix, Vector
-
-
-@inlined
-def copy(source: Vector | Matrix | Ints, target: Vector | Matrix | Ints) -> None:
-    for i in range(target.size):
-        target.flat[i] = source.flat[i]
 
 
 @inlined
@@ -35,7 +30,7 @@ def set_identity(target: Matrix) -> None:
 def equal(a: Matrix, b: Matrix) -> bool:
     same = True
     for i in range(a.size):
-        same &= a.flat[i] == b.flat[i]
+        same &= bool(a.flat[i] == b.flat[i])
     return same
 
 
@@ -62,29 +57,44 @@ def transform(A: Matrix, x: Vector, out: Vector) -> None:
         out[i] = dot(x, A[i])
 
 
-@kernel
-def multiply(A: Matrix, B: Matrix, out: Matrix) -> None:
-    """out = A B, all square."""
+@inlined
+def _product(A: Matrix, B: Matrix, out: Matrix) -> None:
     n = len(A)
     for i in range(n):
         for j in range(n):
-            total = 0.0
-            for k in range(n):
+            total = A[i, 0] * B[0, j]
+            for k in range(1, n):
                 total += A[i, k] * B[k, j]
             out[i, j] = total
 
 
-@kernel
-def sandwich(F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
-    """out = F P F' + Q, exactly symmetric. `out` may be P or Q."""
-    multiply(F, P, scratch)
-    n = len(F)
+@sized
+def _multiply(n: int, A: Matrix, B: Matrix, out: Matrix) -> None:
+    _product(of_size(n, A), of_size(n, B), of_size(n, out))
+
+
+@inlined
+def multiply(A: Matrix, B: Matrix, out: Matrix) -> None:
+    """out = A B, all square."""
+    _multiply(len(A), A, B, out)
+
+
+@sized
+def _sandwich(n: int, F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
+    F, Q, out, scratch = of_size(n, F), of_size(n, Q), of_size(n, out), of_size(n, scratch)
+    _product(F, of_size(n, P), scratch)
     for i in range(n):
         for j in range(i, n):
             total = Q[i, j]
             for k in range(n):
                 total += scratch[i, k] * F[j, k]
             out[i, j] = out[j, i] = total
+
+
+@inlined
+def sandwich(F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
+    """out = F P F' + Q, exactly symmetric. `out` may be P or Q."""
+    _sandwich(len(F), F, P, Q, out, scratch)
 
 
 @inlined

@@ -180,6 +180,15 @@ def _word_pointer(builder: Any, struct: Any, word: int, holding: Any) -> Any:
     return builder.bitcast(builder.gep(struct, [_WORD(word)]), holding.as_pointer())
 
 
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    strides = [_WORD(8)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None)
+    return array._getvalue()
+
+
 def _read_field(context: Any, builder: Any, struct_type: StructType, struct: Any, name: str) -> Any:
     kind, word = struct_type.fields[name]
     if not isinstance(kind, types.Array):
@@ -188,12 +197,7 @@ def _read_field(context: Any, builder: Any, struct_type: StructType, struct: Any
     shape = [
         builder.load(_word_pointer(builder, struct, word + 1 + axis, _WORD)) for axis in range(kind.ndim)
     ]
-    strides = [_WORD(8)]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None)
-    return array._getvalue()
+    return array_at(context, builder, kind, data, shape)
 
 
 def _write_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:

@@ -60,7 +60,7 @@ class Core:
         """Carry out a request; `put_model` comes with its model compiled. Raises KfstreamError."""
         key = (request.session, request.seq) if request.seq is not None and request.op in _CHANGES else None
         if key and self.sessions.was_applied(key):
-            forgotten = {"outcomes": {}} if request.op == "send" else {}
+            forgotten: Fields = {"outcomes": {}} if request.op == "send" else {}
             return self.sessions.replies.get(key, forgotten)  # type: ignore[no-any-return]
         if request.op != "send":
             self.intake.flush()

@@ -27,7 +27,7 @@ class Events:
     def report(self, id: str, kind: str, message: str, t_ns: int | None = None, count: int = 1) -> None:
         if self.due is None:
             self.due = time.monotonic() + 1
-        event = {"id": id, "kind": kind, "message": message, "count": count, "t_ns": t_ns}
+        event: dict[str, Any] = {"id": id, "kind": kind, "message": message, "count": count, "t_ns": t_ns}
         key = (id, kind)
         if key not in self._sent and len(self._sent) >= _IDS_AND_KINDS:
             key = ("", kind)

@@ -2,8 +2,9 @@
 
 import math
 
+from kfstream.native.arrays import copy
 from kfstream.native.jit import entry, inlined, kernel
-from kfstream.native.linalg import copy, fill
+from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
 from kfstream.timeline.grid import snap

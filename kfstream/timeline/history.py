@@ -1,7 +1,7 @@
 """An instance's ring of readings and checkpoints: find a place, insert, re-run, forget."""
 
+from kfstream.native.arrays import copy
 from kfstream.native.jit import inlined, kernel, view
-from kfstream.native.linalg import copy
 from kfstream.native.structs import Ints
 from kfstream.timeline.grid import snap
 from kfstream.timeline.records import INVALID, NOTHING, Belief, Reading, Rules, Timeline
@@ -18,16 +18,12 @@ def row_at(line: Timeline, index: int) -> Ints:
 
 @inlined
 def load_belief(rules: Rules, line: Timeline, index: int) -> None:
-    row, image, offset = row_at(line, index), rules.belief.image, len(rules.reading.image)
-    for i in range(len(image)):
-        image[i] = row[offset + i]
+    copy(row_at(line, index)[len(rules.reading.image) :], rules.belief.image)
 
 
 @inlined
 def store_belief(rules: Rules, line: Timeline, index: int) -> None:
-    row, image, offset = row_at(line, index), rules.belief.image, len(rules.reading.image)
-    for i in range(len(image)):
-        row[offset + i] = image[i]
+    copy(rules.belief.image, row_at(line, index)[len(rules.reading.image) :])
 
 
 @inlined
@@ -117,9 +113,8 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
     if moves_grid:
         _move_grid(rules, line, moment)
         reading.t = moment
-    row, t = row_at(line, line.count), reading.t
-    for i in range(len(reading.image)):
-        row[i] = reading.image[i]
+    t = reading.t
+    copy(reading.image, row_at(line, line.count)[: len(reading.image)])
     line.count += 1
     place = _sink(rules, line, line.count - 1)
 

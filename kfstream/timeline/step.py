@@ -5,8 +5,9 @@ import math
 from kfstream.estimators.estimator import sensor_at
 from kfstream.estimators.predict import predict
 from kfstream.estimators.update import correct, innovate, widen
+from kfstream.native.arrays import copy
 from kfstream.native.jit import inlined, kernel
-from kfstream.native.linalg import all_finite, copy
+from kfstream.native.linalg import all_finite
 from kfstream.native.structs import Vector
 from kfstream.stamps import NS
 from kfstream.timeline.grid import periods_in
@@ -77,7 +78,7 @@ def _take_reading(rules: Rules) -> int:
     if gate < math.inf:
         copy(est.x, predicted_x)
         copy(est.P, predicted_P)
-    correct(est, sensor, count)
+    correct(len(est.x), est, sensor, count)
     if not est.nis < math.inf:
         return INVALID
     if est.nis <= gate:
