@@ -8,6 +8,7 @@ import typer
 from typer import Option
 
 from kfstream.errors import quoted
+from kfstream.protocol.addresses import DEFAULT_ADDRESS
 from kfstream_sensors.aqm import Aqm
 from kfstream_sensors.cart import Cart
 from kfstream_sensors.fleet import Fleet
@@ -17,7 +18,6 @@ from kfstream_sensors.stop import Stop
 
 app = typer.Typer(help="Simulated sensors, published live or written to a log.", no_args_is_help=True)
 
-_DEFAULT_SERVICE = "tcp://127.0.0.1:7400"
 
 Seconds = Annotated[float | None, Option(help="Simulated time to run for. Endless if left out.")]
 Speed = Annotated[float, Option(help="Times real time; 0 is flat out. A log is always written flat out.")]
@@ -26,7 +26,7 @@ FleetSize = Annotated[int, Option(help="How many independent systems: MODEL/0, M
 Model = Annotated[str, Option(help="The model's name in the ids.")]
 Connect = Annotated[
     str | None,
-    Option(metavar="ADDRESS", help=f"The service's control address.  [default: {_DEFAULT_SERVICE}]"),
+    Option(metavar="ADDRESS", help=f"The service's control address.  [default: {DEFAULT_ADDRESS}]"),
 ]
 Bind = Annotated[
     str | None, Option(metavar="ENDPOINT", help="Publish on a socket of its own, for `serve --subscribe`.")
@@ -142,7 +142,7 @@ def _run(fleet: Fleet, connect: str | None, bind: str | None, output: Path | Non
         from kfstream_sensors.publish import publish
 
         if connect is None and bind is None:
-            connect = _DEFAULT_SERVICE
+            connect = DEFAULT_ADDRESS
         with Stop() as stop:
             publish(fleet, connect, bind, speed or math.inf, stop)
     elif connect is not None or bind is not None:

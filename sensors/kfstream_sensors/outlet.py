@@ -3,47 +3,44 @@
 import logging
 import math
 import time
-from typing import Any
 
 import zmq
 
 from kfstream.errors import ServiceError, quoted
-from kfstream_sensors.control import PATIENCE_SECONDS
+from kfstream.protocol.sockets import Context, open_socket
 from kfstream_sensors.stop import CHECK_SECONDS, Stop
 
 log = logging.getLogger("kfstream.sim")
 
+PATIENCE_SECONDS = 3
+
 
 class Outlet:
-    def __init__(self, context: zmq.Context[Any], stop: Stop) -> None:
+    def __init__(self, context: Context, endpoint: str, stop: Stop, *, bind: bool) -> None:
         self._stop = stop
-        self._bound = False
+        self._bound = bind
         self._topics: set[bytes] = set()
-        self._socket = context.socket(zmq.XPUB)
-        self._socket.linger = 0
+        self._socket = open_socket(context, zmq.XPUB, endpoint)
         self._socket.sndtimeo = round(CHECK_SECONDS * 1000)
         self._socket.setsockopt(zmq.XPUB_NODROP, 1)
         self._socket.immediate = True  # so that a peer's subscriptions end with its connection
-
-    def open(self, endpoint: str, *, bind: bool) -> str:
-        """Returns the endpoint, with the port filled in if it was `*`."""
         try:
             (self._socket.bind if bind else self._socket.connect)(endpoint)
         except zmq.ZMQError as error:
+            self._socket.close()
             verb = "bind" if bind else "connect to"
             raise ServiceError(
                 "bad_address",
                 f"cannot {verb} {quoted(endpoint)}: {zmq.strerror(error.errno or 0)}; "
                 "give a free address such as tcp://127.0.0.1:7500",
             ) from error
-        self._bound = bind
-        return str(self._socket.getsockopt_string(zmq.LAST_ENDPOINT))
+        self.endpoint = str(self._socket.getsockopt_string(zmq.LAST_ENDPOINT))  # with a port for `*`
 
     def has_listener(self, wait: float = 0) -> bool:
         """Whether someone is subscribed, or becomes so within `wait` seconds."""
         deadline = time.monotonic() + wait
         while True:
-            while self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN.value:
+            while int(self._socket.getsockopt(zmq.EVENTS)) & int(zmq.POLLIN):
                 notice = self._socket.recv()
                 (self._topics.add if notice[:1] == b"\1" else self._topics.discard)(notice[1:])
             if self._topics or self._stop.requested or time.monotonic() >= deadline:
