@@ -1,0 +1,1 @@
+"""Programs that use the service through its public protocol alone."""

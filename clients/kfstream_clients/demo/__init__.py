@@ -1,0 +1,1 @@
+"""`kfstream demo`: the service and both sensors, scored live against the truth."""
