@@ -1,0 +1,1 @@
+"""Replay: logs in, through the timeline, a track out."""

@@ -1,0 +1,68 @@
+"""Running rows through the timelines, and keeping the last estimate of each time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.replaying.fleet import Fleet
+from kfstream.replaying.report import Report
+from kfstream.replaying.source import Source, chunk_size
+from kfstream.timeline import records as r
+from kfstream.timeline.records import Results
+
+
+@dataclass(frozen=True)
+class Estimates:
+    t_ns: NDArray[np.int64]
+    x: NDArray[np.float64]
+    P: NDArray[np.float64]
+    member: NDArray[np.int64] | None  # of the fleet, if there are ids
+
+    def __getitem__(self, rows: NDArray[np.int64]) -> "Estimates":
+        member = None if self.member is None else self.member[rows]
+        return Estimates(self.t_ns[rows], self.x[rows], self.P[rows], member)
+
+
+def run_rows(fleet: Fleet, source: Source, report: Report) -> Estimates:
+    """Every estimate, in the order that they were made. The kernel writes them straight to their place."""
+    engine, n = fleet.engine, fleet.engine.states
+    out = Results(min(source.count, chunk_size(engine)) + 2, n)
+    # A row gives at most one estimate; the rest is room for one more round of results.
+    room = source.count + len(out.nis)
+    t_ns, x, P = np.empty(room, np.int64), np.empty((room, n)), np.empty((room, n, n))
+    addresses = np.empty(room, np.int64) if fleet.has_ids else None
+    filled = 0
+    for chunk in source.chunks:
+        rows, start = engine.as_words(chunk), 0
+        while start < len(rows):
+            out.count, out.x, out.P = 0, x[filled:], P[filled:]
+            start = engine.run(rows, out, fleet.by_address.__getitem__, start)
+            facts = out.facts[: out.count]
+            if facts[:, r.OUTCOME].max() > r.GATED or facts[:, r.NOTES].max():
+                report.take(facts)
+                kept = np.flatnonzero(facts[:, r.OUTCOME] <= r.GATED)
+                facts, out.x[: len(kept)], out.P[: len(kept)] = facts[kept], out.x[kept], out.P[kept]
+            t_ns[filled : filled + len(facts)] = facts[:, r.TIME]
+            if addresses is not None:
+                addresses[filled : filled + len(facts)] = facts[:, r.TIMELINE]
+            filled += len(facts)
+    members = None
+    if addresses is not None:
+        known = np.array(list(fleet.by_address))
+        order = np.argsort(known)
+        members = order[np.searchsorted(known[order], addresses[:filled])]
+    return Estimates(t_ns[:filled], x[:filled], P[:filled], members)
+
+
+def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
+    """A timeline's estimates of one time follow each other; only a restart can bring a time back."""
+    if made.member is None:
+        moves_on = made.t_ns[1:] != made.t_ns[:-1]
+        return made if moves_on.all() else made[np.flatnonzero(np.append(moves_on, True))]
+    if not len(made.t_ns):
+        return made
+    order = np.argsort(made.member, kind="stable")
+    moves_on = (np.diff(made.t_ns[order]) != 0) | (np.diff(made.member[order]) != 0)
+    last = order[np.append(moves_on, True)]
+    return made[last[np.argsort(made.t_ns[last], kind="stable")] if by_time else np.sort(last)]
