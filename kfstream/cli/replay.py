@@ -17,7 +17,7 @@ _NOT_CSV = (".json", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".xls", ".tsv", "
 
 def replay(
     model: Annotated[str, Argument(metavar="MODEL", help="A model file, or the name of a bundled model.")],
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="CSV or JSON Lines files, to be merged.")],
+    logs: Annotated[list[Path], Argument(metavar="LOG", help="CSV or JSON Lines files, to be merged.")],
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="Write the CSV here instead of to standard output."),

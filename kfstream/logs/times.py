@@ -47,9 +47,15 @@ def stamps_of(times: NDArray[Any], unit: str) -> NDArray[np.int64]:
     stamps = np.empty(len(times), np.int64)
     for start in range(0, len(times), _BLOCK):
         block = times[start : start + _BLOCK].astype(np.float64, copy=False)
-        if unit == "s":
-            stamps[start : start + _BLOCK] = array_to_ns(block)
-        else:
-            whole = block.astype(np.int64)
-            stamps[start : start + _BLOCK] = whole * scale + np.rint((block - whole) * scale).astype(np.int64)
+        stamps[start : start + _BLOCK] = array_to_ns(block) if unit == "s" else _fine_to_ns(block, scale)
     return stamps
+
+
+def _fine_to_ns(times: NDArray[np.float64], scale: int) -> NDArray[np.int64]:
+    """As for seconds, the nearest float to a whole number of microseconds means that number."""
+    whole = times.astype(np.int64)
+    nanoseconds = whole * scale + np.rint((times - whole) * scale).astype(np.int64)
+    if scale <= 1000:
+        return nanoseconds
+    microseconds = (nanoseconds + 500) // 1000
+    return np.where(microseconds / (scale // 1000) == times, microseconds * 1000, nanoseconds)
