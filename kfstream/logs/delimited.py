@@ -87,7 +87,8 @@ class DelimitedTable:
         if (lengths == width).all():
             return
         spills = self._cells.list.slice(width).list.join("").str.strip_chars() != ""
-        wrong = ((lengths < width) | spills).arg_true()
+        # Empty cells at the end are harmless only on every row: on one, a decimal comma may have pushed them out.
+        wrong = ((lengths < width) | spills | (lengths > max(width, lengths.sort()[0]))).arg_true()
         if len(wrong):
             row = wrong[0]
             cure = "keep the separators of empty cells, and remove a row that was cut off"

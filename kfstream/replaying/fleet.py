@@ -1,10 +1,13 @@
 """A timeline for each id of a replay."""
 
+import re
+
 from kfstream.errors import MeasurementError, quoted
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Timeline
 
 NO_ID = ""
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 class Fleet:
@@ -32,7 +35,7 @@ class Fleet:
         # Two ids that differ only in bytes that could not be decoded would pass for one.
         if "\ufffd" in id:
             raise MeasurementError(f"the id {quoted(id)} is not UTF-8; save the file as UTF-8")
-        if not id.isprintable() or len(id.encode()) > limits.id_bytes:
+        if _CONTROL.search(id) or len(id.encode()) > limits.id_bytes:
             raise MeasurementError(
                 f"the id {quoted(id)} should be printable, and at most {limits.id_bytes} bytes"
             )
