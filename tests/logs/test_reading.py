@@ -64,7 +64,7 @@ def test_encodings_and_line_ends(tmp_path, encode):
         ",,\n" + PLAIN + ",,,,\n",
         '"t","a","b"\n"0,5","1,25",""\n"1,5","-2","1e-3"\n',
         't,a,b,"c;\nd"\n0.5,1.25,,"x,\n""y"""\n1.5,-2,1e-3,5" pipe\n',
-        "t,a,b\n5e-1,+1.25,,\n+1.5,-2.,.001\n",
+        "t,a,b\n5e-1,+1.25,\n+1.5,-2.,.001\n",
         *(PLAIN.replace(",\n", f",{word}\n") for word in ("NA", "NaN", "-nan", "null", "#N/A", "None")),
     ],
 )
