@@ -46,7 +46,7 @@ def covariance_rows(value: Any, size: int) -> list[list[Any]]:
         raise ValueError("mixes rows and single entries")
     if len(value) != size or any(len(row) != size for row in value):
         raise ValueError(f"is {shape_text(value)}, but should be {size}x{size}")
-    return value
+    return list(value)
 
 
 def check_covariance(matrix: NDArray[np.float64]) -> None:

@@ -12,6 +12,7 @@ import ctypes
 import ctypes.util
 import struct
 import sys
+import weakref
 from collections.abc import Sequence
 from functools import cache
 from itertools import chain
@@ -29,7 +30,9 @@ _DOUBLE = ir.DoubleType()
 _INT = ir.IntType(64)
 _ARRAY = _DOUBLE.as_pointer()
 SIGNATURE = ir.FunctionType(ir.VoidType(), [_ARRAY, _ARRAY, _ARRAY, _DOUBLE, _INT, _ARRAY, _ARRAY, _ARRAY])
-_CALLABLE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_double, ctypes.c_int64, *[ctypes.c_void_p] * 3)
+_CALLABLE = ctypes.CFUNCTYPE(
+    None, *[ctypes.c_void_p] * 3, ctypes.c_double, ctypes.c_int64, *[ctypes.c_void_p] * 3
+)
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INSTRUCTIONS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
@@ -54,6 +57,12 @@ def _math_symbol(name: str) -> str:
     return f"kfstream_{name}"
 
 
+def _release(engine: Any, context: Any) -> None:
+    """In this order, as the engine's module lives in the context."""
+    engine.close()
+    context.close()
+
+
 class MachineCode:
     """Compiled functions. Their addresses are valid while this object lives."""
 
@@ -65,16 +74,12 @@ class MachineCode:
         machine = llvm.Target.from_default_triple().create_target_machine(
             opt=2 if len(graph.operations) <= _OPTIMISE_UP_TO else 0, jit=True
         )
-        self._context = llvm.create_context()
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(module), self._context), machine)
-        self._engine.finalize_object()
+        context = llvm.create_context()
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(module), context), machine)
+        engine.finalize_object()
+        weakref.finalize(self, _release, engine, context).atexit = False
         self._shapes = [(len(f.value), len(f.jacobian), len(f.noise)) for f in functions]
-        self.addresses: list[int] = [self._engine.get_function_address(f"f{i}") for i in range(len(functions))]
-
-    def __del__(self) -> None:
-        # The engine must go before the context that its module lives in.
-        if engine := getattr(self, "_engine", None):
-            engine.close()
+        self.addresses: list[int] = [engine.get_function_address(f"f{i}") for i in range(len(functions))]
 
     def evaluate(
         self, index: int, x: ArrayLike, u: ArrayLike, params: ArrayLike, dt: float = 0.0

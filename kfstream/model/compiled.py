@@ -58,7 +58,9 @@ class CompiledModel:
         if not np.isfinite(x).all():
             raise ModelError("initial.x: has an entry that is not a finite number")
         for offset, (key, rows) in enumerate(self.equations.covariances.items(), 1):
-            matrix = self.code.evaluate(index + offset, x, self.inputs, params, self.spec.dynamics.period or 1)[2]
+            matrix = self.code.evaluate(
+                index + offset, x, self.inputs, params, self.spec.dynamics.period or 1
+            )[2]
             # Noise that depends on the state may have no value at the prior, as a bearing has none at zero.
             if np.isfinite(matrix).all() or not self.equations.graph.degree(chain(*rows)):
                 with blame(key):

@@ -162,7 +162,9 @@ class Equations:
                 value = self._state_vector(f"dynamics.{form}", getattr(spec, form))
             if spec.B is not None:
                 B = self._matrix("dynamics.B", spec.B, n, len(self._inputs), "states by [inputs]")
-                value = [graph.apply("+", f, graph.dot(b, self._inputs)) for f, b in zip(value, B, strict=True)]
+                value = [
+                    graph.apply("+", f, graph.dot(b, self._inputs)) for f, b in zip(value, B, strict=True)
+                ]
             dynamics = self._function(value, self._read_process_noise())
         nodes = [*value, *chain(*dynamics.noise)]
         if spec.continuous:

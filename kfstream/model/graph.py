@@ -41,10 +41,8 @@ _FOLD: dict[str, Callable[..., float]] = {
     "max": max,
     "less": operator.lt,
     "scale": operator.mul,
-} | {
-    name: getattr(math, name)
-    for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
-    + ("sinh", "cosh", "tanh", "exp", "log", "sqrt", "hypot")
+    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    **{name: getattr(math, name) for name in ("sinh", "cosh", "tanh", "exp", "log", "sqrt", "hypot")},
 }
 
 

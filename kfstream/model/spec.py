@@ -85,7 +85,9 @@ class Table(BaseModel):
     def _need_one_of(self, *keys: str) -> None:
         given = [key for key in keys if getattr(self, key) is not None]
         if len(given) != 1:
-            raise ValueError(f"needs exactly one of {', '.join(keys)}; it has {' and '.join(given) or 'none'}")
+            raise ValueError(
+                f"needs exactly one of {', '.join(keys)}; it has {' and '.join(given) or 'none'}"
+            )
 
 
 class InitialSpec(Table):

@@ -28,10 +28,10 @@ def set_identity(target: Matrix) -> None:
 
 @inlined
 def equal(a: Matrix, b: Matrix) -> bool:
-    same = True
+    differences = 0
     for i in range(a.size):
-        same &= bool(a.flat[i] == b.flat[i])
-    return same
+        differences += int(a.flat[i] != b.flat[i])
+    return differences == 0
 
 
 @inlined
