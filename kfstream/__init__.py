@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from kfstream.client.asynchronous import AsyncClient, AsyncSubscription
     from kfstream.client.blocking import Client, Subscription
     from kfstream.filter import Filter
+    from kfstream.loading import load_model
     from kfstream.model.compiled import Model
-    from kfstream.model.loading import load_model
     from kfstream.protocol.estimates import Estimate, Event
     from kfstream.replaying.run import replay
     from kfstream.replaying.track import Track
@@ -38,7 +38,7 @@ _HOMES = {
     "Model": "model.compiled",
     "Subscription": "client.blocking",
     "Track": "replaying.track",
-    "load_model": "model.loading",
+    "load_model": "loading",
     "replay": "replaying.run",
 }
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from kfstream.errors import MeasurementError
+from kfstream.loading import ModelLike, compile_model
 from kfstream.model.compiled import Model
-from kfstream.model.loading import ModelLike, compile_model
 from kfstream.plain import to_plain
 from kfstream.protocol.estimates import Estimate
 from kfstream.protocol.measurements import Measurement, read_measurement
@@ -14,7 +14,7 @@ from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine, count_outcomes
 from kfstream.timeline.notes import describe
 from kfstream.timeline.records import Results
-from kfstream.timeline.results import estimate_at, forecast, newest_estimate
+from kfstream.timeline.results import estimate_at, forecast, newest_estimate, noise_scales, smooth
 
 _log = logging.getLogger(__name__)
 # What the caller cannot read from an estimate's status.
@@ -55,6 +55,11 @@ class Filter:
     def log_likelihood(self) -> float:
         """Of all the readings that were applied."""
         return self._engine.newest(self._line).log_likelihood
+
+    @property
+    def noise_scales(self) -> dict[str, Any] | None:
+        """With adaptive noise, the factor on `Q`, and under `R` those on each sensor's channels."""
+        return noise_scales(self._engine, self._line)
 
     def observe(
         self,
@@ -99,6 +104,10 @@ class Filter:
     def forecast(self, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
         """The estimate for a later time. The filter is unchanged."""
         return forecast(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
+
+    def smooth(self, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
+        """The estimate for a time within the window, in the light of all that has come since."""
+        return smooth(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
 
     def reset(self) -> None:
         """Go back to the prior, ready for any clock."""

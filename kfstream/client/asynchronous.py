@@ -153,6 +153,9 @@ class AsyncClient:
     async def forecast(self, id: str, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
         return read_estimate((await self._ask(calls.request("forecast", id=id, t=t, t_ns=t_ns)))["estimate"])
 
+    async def smooth(self, id: str, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
+        return read_estimate((await self._ask(calls.request("smooth", id=id, t=t, t_ns=t_ns)))["estimate"])
+
     async def stats(self, id: str | None = None) -> dict[str, Any]:
         return calls.content(await self._ask(calls.request("stats", id=id)))
 

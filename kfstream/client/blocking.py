@@ -130,6 +130,10 @@ class Client:
         """The estimate for a later time. The filter is unchanged."""
         return read_estimate(self._ask(calls.request("forecast", id=id, t=t, t_ns=t_ns))["estimate"])
 
+    def smooth(self, id: str, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
+        """The estimate for a time within the window, in the light of all that has come since."""
+        return read_estimate(self._ask(calls.request("smooth", id=id, t=t, t_ns=t_ns))["estimate"])
+
     def stats(self, id: str | None = None) -> dict[str, Any]:
         """Counts and rates, of one instance or of the service."""
         return calls.content(self._ask(calls.request("stats", id=id)))

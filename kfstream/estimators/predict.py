@@ -5,6 +5,8 @@ import math
 from kfstream.estimators.calling import JACOBIAN, NOISE, VALUE, call_model
 from kfstream.estimators.discretise import set_dynamics, span_periods, span_seconds
 from kfstream.estimators.estimator import Estimator
+from kfstream.estimators.robust import inflate, size_up
+from kfstream.estimators.unscented import draw, fit
 from kfstream.native.arrays import copy, of_size
 from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.linalg import (
@@ -13,9 +15,11 @@ from kfstream.native.linalg import (
     dot,
     equal,
     fill,
+    has_negative_variance,
     multiply,
     sandwich,
     set_identity,
+    swap,
     wrap_angles,
 )
 from kfstream.native.structs import Matrix, Vector
@@ -35,9 +39,20 @@ def offset_from_centre(est: Estimator, out: Vector) -> None:
     wrap_angles(out, est.angles)
 
 
-@inlined
+@kernel
 def _carry_covariance(est: Estimator, F: Matrix, Q: Matrix) -> None:
     sandwich(F, est.P, Q, est.P, est.matrices[0])
+    if not est.fixed and has_negative_variance(Q):  # by way of the state, or a measurement's params
+        est.P[0, 0] = math.nan
+    if est.tracking:
+        multiply(F, est.total_F, est.matrices[0])
+        copy(est.matrices[0], est.total_F)
+
+
+@inlined
+def _scale_noise(est: Estimator, Q: Matrix) -> None:
+    if len(est.noise_scales):
+        add_scaled(Q, est.noise_scales[0] - 1, Q)
 
 
 @sized
@@ -69,37 +84,45 @@ def _predict_linear(est: Estimator, dt: float, periods: int) -> None:
     elif transition.gap != periods:
         span_periods(transition, periods)
     _move_mean(len(est.x), est)
-    _carry_covariance(est, transition.F, transition.Q)
+    Q = transition.Q
+    if len(est.noise_scales):
+        Q = est.step_Q
+        copy(transition.Q, Q)
+        _scale_noise(est, Q)
+    _carry_covariance(est, transition.F, Q)
 
 
 @kernel
-def _integrate(est: Estimator, h: float) -> None:
-    """One classical Runge-Kutta step of the state and of its transition matrix F."""
-    x, n = est.x, len(est.x)
+def _integrate(est: Estimator, x: Vector, h: float, with_covariance: bool) -> None:
+    """One classical Runge-Kutta step of `x`, and if asked of its transition matrix and its noise."""
+    n, F = len(x), est.step_F
     start, stage = est.vectors[0], est.vectors[1]
-    scratch, F, stage_F, slope_F = est.matrices[0], est.matrices[1], est.matrices[2], est.matrices[3]
-    first_J, W = est.matrices[4], est.matrices[5]
+    scratch, stage_F, slope_F, first_J = est.matrices[0], est.matrices[1], est.matrices[2], est.matrices[3]
     copy(x, start)
-    set_identity(F)
-    _evaluate(est, start, h, NOISE)
-    copy(est.J, first_J)
-    copy(est.J, slope_F)
+    copy(x, stage)
     for index in range(4):
-        if index > 0:
-            reach = h if index == 3 else h / 2
-            for i in range(n):
-                stage[i] = start[i] + reach * est.f[i]
+        weight = h / 6 if index == 0 or index == 3 else h / 3
+        reach = h if index == 2 else h / 2  # of the next stage
+        _evaluate(est, stage, h, VALUE if not with_covariance else NOISE if index == 2 else JACOBIAN)
+        for i in range(n):
+            x[i] += weight * est.f[i]
+            stage[i] = start[i] + reach * est.f[i]
+        if with_covariance:
+            if index == 0:
+                set_identity(F)
+                copy(est.J, first_J)
+                copy(est.J, slope_F)
+            else:
+                multiply(est.J, stage_F, slope_F)
+            add_scaled(F, weight, slope_F)
             set_identity(stage_F)
             add_scaled(stage_F, reach, slope_F)
-            _evaluate(est, stage, h, NOISE if index == 2 else JACOBIAN)
-            multiply(est.J, stage_F, slope_F)
-        weight = h / 6 if index == 0 or index == 3 else h / 3
-        add_scaled(x, weight, est.f)
-        add_scaled(F, weight, slope_F)
+    if not with_covariance:
+        return
 
     # Noise enters all along the step. Simpson's rule adds it at the start, middle and end; each part is
     # a covariance, so the sum is one. Hermite interpolation gives the transition from middle to end.
-    half_F, Q = stage_F, slope_F
+    half_F, W, Q = stage_F, slope_F, est.step_Q
     multiply(F, first_J, scratch)
     for i in range(n):
         for j in range(n):
@@ -109,7 +132,52 @@ def _integrate(est: Estimator, h: float) -> None:
     sandwich(F, W, W, Q, scratch)
     add_scaled(W, 3.0, W)
     sandwich(half_F, W, Q, Q, scratch)
-    _carry_covariance(est, F, Q)
+
+
+@kernel
+def _propagate(est: Estimator, x: Vector, dt: float, with_covariance: bool) -> None:
+    if est.continuous:
+        _integrate(est, x, dt, with_covariance)
+    else:
+        parts = NOISE if with_covariance else VALUE
+        call_model(est.dynamics, x, est.u, est.params, dt, parts, est.f, est.step_F, est.step_Q)
+        copy(est.f, x)
+
+
+@kernel
+def _predict_nonlinear(est: Estimator, dt: float) -> None:
+    sigma, n = est.sigma, len(est.x)
+    if est.unscented:
+        draw(sigma, est.x, est.P)
+        for point in range(2 * n):
+            _propagate(est, sigma.points[point], dt, False)
+            copy(sigma.points[point], sigma.images[point, :n])
+    _propagate(est, est.x, dt, True)
+    _scale_noise(est, est.step_Q)
+    if est.unscented:
+        fit(sigma, est.wrapping, est.x, est.step_F, est.step_Q)
+    _carry_covariance(est, est.step_F, est.step_Q)
+
+
+@inlined
+def _predict_nominally(est: Estimator, dt: float, periods: int) -> None:
+    if est.linear:
+        _predict_linear(est, dt, periods)
+    else:
+        _predict_nonlinear(est, dt)
+    wrap_angles(est.x, est.angles)
+
+
+@kernel
+def _predict_robustly(est: Estimator, dt: float) -> None:
+    """The estimate and then the nominal course take the same step."""
+    inverse_a, t, added = size_up(est, dt)
+    for turn in range(2):
+        inflate(est, inverse_a, t, turn == 1)
+        _predict_nominally(est, dt, 1)
+        add_scaled(est.P, added, est.uncertainty.MM)
+        swap(est.x, est.nominal_x)
+        swap(est.P, est.nominal_P)
 
 
 @kernel
@@ -119,23 +187,21 @@ def predict(est: Estimator, dt: float, periods: int) -> int:
     Returns the steps that the gap needs. Past `max_steps` only those are taken: the state is then
     left where it got to, and its uncertainty grows in proportion to the gap.
     """
-    steps = 1
-    if est.linear:
-        _predict_linear(est, dt, periods)
-    else:
+    if not est.stepwise:
+        _predict_nominally(est, dt, periods)
+        return 1
+    steps = periods
+    if est.continuous:
         # The slack keeps a gap of exactly k steps from becoming k + 1 through rounding.
-        steps = max(1, math.ceil(dt / est.max_step - 1e-9)) if est.continuous else periods
-        for _ in range(min(steps, est.max_steps)):
-            if est.continuous:
-                _integrate(est, dt / steps)
-            else:
-                _evaluate(est, est.x, dt, NOISE)
-                copy(est.f, est.x)
-                _carry_covariance(est, est.J, est.Q)
-            wrap_angles(est.x, est.angles)
-            if not (all_finite(est.x) and est.P[0, 0] < math.inf):
-                return 1
-        if steps > est.max_steps:
-            add_scaled(est.P, (steps / est.max_steps) ** 2 - 1, est.P)
-    wrap_angles(est.x, est.angles)
+        steps = max(1, math.ceil(min(dt / est.max_step, 1e18) - 1e-9))
+        dt /= steps
+    for _ in range(min(steps, est.max_steps)):
+        if est.uncertainty.function:
+            _predict_robustly(est, dt)
+        else:
+            _predict_nominally(est, dt, 1)
+        if not (all_finite(est.x) and est.P[0, 0] < math.inf):
+            return 1
+    if steps > est.max_steps:
+        add_scaled(est.P, (steps / est.max_steps) ** 2 - 1, est.P)
     return steps

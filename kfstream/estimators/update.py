@@ -6,17 +6,47 @@ singular covariances, and gives the same mean, covariance, NIS and likelihood as
 
 import math
 
-from kfstream.estimators.calling import NOISE, call_model
-from kfstream.estimators.estimator import Estimator, Sensor
+from kfstream.estimators.adaptive import adapt, weigh_innovations
+from kfstream.estimators.calling import NOISE, VALUE, call_model
+from kfstream.estimators.estimator import OPTIMAL, Estimator, Sensor
+from kfstream.estimators.fixed_gain import apply_fixed_gain
+from kfstream.estimators.joseph import joseph
 from kfstream.estimators.predict import offset_from_centre
+from kfstream.estimators.unscented import draw, fit
 from kfstream.native.arrays import copy, of_size
-from kfstream.native.jit import inlined, kernel, sized
+from kfstream.native.jit import kernel, sized
 from kfstream.native.linalg import add_scaled, dot, fill, transform, wrap_angles
 from kfstream.native.structs import Matrix, Vector
 
 # A variance this far below the terms that made it is rounding error.
 _ROUNDING = 1e-14
 _LOG_TAU = math.log(math.tau)
+
+
+@kernel
+def _expect(est: Estimator, sensor: Sensor, given_R: Matrix) -> None:
+    """Set the expected reading, H and R, for all of the sensor's channels."""
+    expected, H, R, m = sensor.expected, sensor.H, sensor.R, len(sensor.expected)
+    point = est.centre if sensor.linearised else est.x
+    call_model(sensor.function, point, est.u, est.params, 0.0, NOISE, expected, H, R)
+    if not math.isnan(given_R[0, 0]):
+        for i in range(m):
+            copy(given_R[i], R[i])
+    elif len(est.noise_scales):
+        scales = est.noise_scales[1 + sensor.first_channel :]
+        for i in range(m):
+            for j in range(m):
+                R[i, j] *= math.sqrt(scales[i] * scales[j])
+    if sensor.linearised:
+        offset_from_centre(est, est.vectors[0])
+        for channel in range(m):
+            expected[channel] += dot(est.vectors[0], H[channel])
+    elif sensor.unscented:
+        sigma = est.sigma
+        draw(sigma, est.x, est.P)
+        for i in range(len(sigma.points)):
+            call_model(sensor.function, sigma.points[i], est.u, est.params, 0.0, VALUE, sigma.images[i], H, R)
+        fit(sigma, sensor.wrapping, expected, H, R)
 
 
 @kernel
@@ -30,33 +60,16 @@ def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
             count += 1
     if count == 0:
         return 0
-    call_model(
-        sensor.function,
-        est.centre if sensor.linearised else est.x,
-        est.u,
-        est.params,
-        0.0,
-        NOISE,
-        expected,
-        H,
-        R,
-    )
-    if sensor.linearised:
-        offset_from_centre(est, est.vectors[0])
-        for channel in range(len(y)):
-            expected[channel] += dot(est.vectors[0], H[channel])
+    _expect(est, sensor, given_R)
     for channel in range(len(y)):
         y[channel] = z[channel] - expected[channel]
     wrap_angles(y, sensor.angles)
-
-    own_R = not math.isnan(given_R[0, 0])
-    if count < len(y) or own_R:
-        source = given_R if own_R else R
+    if count < len(y):
         for i in range(count):
             y[i], expected[i] = y[present[i]], expected[present[i]]
             copy(H[present[i]], H[i])
             for j in range(count):
-                R[i, j] = source[present[i], present[j]]
+                R[i, j] = R[present[i], present[j]]
     return count
 
 
@@ -76,27 +89,8 @@ def _make_independent(sensor: Sensor, pivot: int, count: int) -> None:
                 R[i, i] = 0.0
 
 
-@inlined
-def joseph(P: Matrix, k: Vector, h: Vector, r: float, Ph: Vector, scratch: Vector) -> None:
-    """P <- (I - k h) P (I - k h)' + k r k', the covariance after any gain k. `Ph` is P h'."""
-    n = len(k)
-    for i in range(n):
-        total = 0.0
-        for j in range(n):
-            P[i, j] -= k[i] * Ph[j]
-            total += P[i, j] * h[j]
-        scratch[i] = total
-    for i in range(n):
-        for j in range(i, n):
-            upper = P[i, j] - scratch[i] * k[j]
-            lower = P[j, i] - scratch[j] * k[i]
-            P[i, j] = P[j, i] = (upper + lower) / 2 + k[i] * r * k[j]
-        if P[i, i] < 0:
-            P[i, i] = 0.0
-
-
 @sized
-def correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
+def _correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
     """Apply what `innovate` prepared, and set the NIS: not finite if the reading is impossible."""
     P, vectors = of_size(n, est.P), est.vectors
     shift, Ph, k = of_size(n, vectors[0]), of_size(n, vectors[1]), of_size(n, vectors[2])
@@ -136,6 +130,31 @@ def correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
     wrap_angles(est.x, est.angles)
     est.nis = nis
     est.log_likelihood = -(nis + log_volume + math.log(determinant) + est.channels * _LOG_TAU) / 2
+
+
+@kernel
+def update(
+    est: Estimator, sensor: Sensor, count: int, gate: float, steady_gains: Matrix, own_R: bool
+) -> bool:
+    """Apply what `innovate` prepared, unless its NIS is above the gate. Says whether it was applied."""
+    if len(est.noise_scales):
+        weigh_innovations(est, sensor, count)
+    if est.gain_rule != OPTIMAL:
+        apply_fixed_gain(est, sensor, count, steady_gains)
+    if gate < math.inf:
+        copy(est.x, est.kept_x)
+        copy(est.P, est.kept_P)
+    # The NIS and the likelihood come from here whatever the gain.
+    _correct(len(est.x), est, sensor, count)
+    if len(est.noise_scales):
+        adapt(est, sensor, count, own_R)
+    if est.nis > gate:
+        copy(est.kept_x, est.x)
+        copy(est.kept_P, est.P)
+    elif est.gain_rule != OPTIMAL:
+        copy(est.other_x, est.x)
+        copy(est.other_P, est.P)
+    return est.nis <= gate
 
 
 @kernel

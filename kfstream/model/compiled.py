@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from types import MappingProxyType
 from typing import Any
@@ -19,6 +19,8 @@ from kfstream.model.equations import Equations, Function, blame, channel_names
 from kfstream.model.spec import ModelSpec
 
 Floats = NDArray[np.float64]
+# The kinds of filter that heed `linearize_at`.
+_LINEAR_KINDS = ("kf", "steady", "robust")
 
 
 @dataclass(frozen=True)
@@ -44,19 +46,53 @@ class CompiledModel:
         self.equations = equations = Equations(spec, limits)
         self.channels = {name: channel_names(name, sensor) for name, sensor in spec.sensors.items()}
         self.kind = self._choose_filter()
-        self._stepped = [equations.dynamics, *equations.sensors]
+        self.size = equations.size
+        self.is_uncertain = self.kind == "robust" and equations.uncertainty is not None
+        self._check_sigma_points()
+
+        functions = [equations.dynamics, *equations.sensors, equations.uncertainty or Function([], [], [])]
+        self.uncertainty_index = len(functions) - 1
+        self._past_index, self._prior_index = len(functions), len(functions) + 1
         covariances = [Function([], [], rows) for rows in equations.covariances.values()]
-        self.code = MachineCode(equations.graph, [*self._stepped, equations.prior, *covariances])
-        self.dynamics_address, *self.sensor_addresses = self.code.addresses[: len(self._stepped)]
-        self.inputs = np.array(list(spec.inputs.values()), np.float64)
+        self.code = MachineCode(
+            equations.graph, [*functions, equations.steady_past, equations.prior, *covariances]
+        )
+        self.dynamics_address, *self.sensor_addresses, self.uncertainty_address = self.code.addresses[
+            : len(functions)
+        ]
+
+        starting = list(spec.inputs.values())
+        self.inputs = np.array(
+            starting + [starting[index] for index, _ in equations.delays.inputs], np.float64
+        )
         self.default_prior = self.prior(np.array(list(spec.params.values()), np.float64))
+        # The state that the model is linearised about, if it is.
+        self.centre: Floats | None = None
+        if equations.centre is not None and self.kind in _LINEAR_KINDS:
+            centre = np.array([equations.graph.value(node) for node in equations.centre])
+            self.centre = self.extend(replace(self.default_prior, x=centre))[0]
+
+    def extend(self, prior: Prior, inputs: Floats | None = None) -> tuple[Floats, Floats]:
+        """A prior's x and P with the states of the delays, as if the system had always been there."""
+        if self.size == len(prior.x):
+            return prior.x, prior.P
+        x = np.pad(prior.x, (0, self.size - len(prior.x)))
+        x, slope, _ = self.code.evaluate(
+            self._past_index, x, self.inputs if inputs is None else inputs, prior.params
+        )
+        if not (np.isfinite(x).all() and np.isfinite(slope).all()):
+            raise ModelError("initial.x: a delayed signal has no finite value or slope there")
+        P = slope[:, : len(prior.x)] @ prior.P @ slope[:, : len(prior.x)].T
+        return x, P / 2 + P.T / 2
 
     def prior(self, params: Floats) -> Prior:
         """The start for these parameter values, once every covariance is checked with them."""
-        index = len(self._stepped)
+        index = self._prior_index
         x, _, P = self.code.evaluate(index, [], [], params)
         if not np.isfinite(x).all():
             raise ModelError("initial.x: has an entry that is not a finite number")
+        prior = Prior(params, x, P, self.spec.initial.t)
+        x = self.extend(prior)[0]
         for offset, (key, rows) in enumerate(self.equations.covariances.items(), 1):
             matrix = self.code.evaluate(
                 index + offset, x, self.inputs, params, self.spec.dynamics.period or 1
@@ -65,7 +101,15 @@ class CompiledModel:
             if np.isfinite(matrix).all() or not self.equations.graph.degree(chain(*rows)):
                 with blame(key):
                     check_covariance(matrix)
-        return Prior(params, x, P, self.spec.initial.t)
+        return prior
+
+    def _check_sigma_points(self) -> None:
+        ukf, n = self.spec.ukf, self.size
+        if self.kind == "ukf" and not (n + ukf.kappa > 0 and ukf.beta * n + ukf.alpha**2 * ukf.kappa >= 0):
+            raise ModelError(
+                f"ukf.kappa: with {n} states it must be above {-n}, and at least {-ukf.beta * n / ukf.alpha**2:g} "
+                "for this alpha and beta, or a covariance could turn negative"
+            )
 
     def _choose_filter(self) -> str:
         spec, equations = self.spec, self.equations
@@ -73,9 +117,9 @@ class CompiledModel:
         parts |= {f"sensors.{name}": h for name, h in zip(spec.sensors, equations.sensors, strict=True)}
         nonlinear = [key for key, function in parts.items() if not equations.is_linear(function)]
         kind = spec.filter or ("ekf" if nonlinear else "kf")
-        if kind == "kf" and nonlinear and spec.linearize_at is None:
+        if kind in ("kf", "steady") and nonlinear and spec.linearize_at is None:
             raise ModelError(
-                f"filter: kf needs a linear model, and {nonlinear[0]} is not linear. "
+                f"filter: {kind} needs a linear model, and {nonlinear[0]} is not linear. "
                 'Use filter = "ekf", or give linearize_at, the state to linearise about'
             )
         return kind

@@ -11,6 +11,7 @@ from typing import Any
 from kfstream.checking import covariance_rows, shape_text
 from kfstream.errors import ModelError, quoted, suggestion
 from kfstream.limits import Limits
+from kfstream.model.delays import Delays
 from kfstream.model.expressions import names_in, parse
 from kfstream.model.graph import Degree, Graph, Node
 from kfstream.model.spec import ModelSpec, SensorSpec
@@ -57,9 +58,17 @@ class Equations:
         self.covariances: dict[str, NodeRows] = {}
         self._states = [self.graph.variable("state", i) for i in range(len(spec.states))]
         self._inputs = [self.graph.variable("input", i) for i in range(len(spec.inputs))]
+        self.delays = Delays(self.graph, spec, limits)
         self._define_names()
-        self.dynamics = self._read_dynamics()
-        self.sensors = [self._read_sensor(name, sensor) for name, sensor in spec.sensors.items()]
+        value, noise = self._read_dynamics()
+        sensors = [self._read_sensor(name, sensor) for name, sensor in spec.sensors.items()]
+        uncertainty = self._read_uncertainty()
+        # Only now is it known how many states the delays add.
+        self.size = len(self._states) + len(self.delays.starts)
+        self.dynamics = self._function(value + self.delays.dynamics, self._pad(noise))
+        self.sensors = [self._function(*sensor) for sensor in sensors]
+        self.uncertainty = self._function(uncertainty[0], self._pad(uncertainty[1])) if uncertainty else None
+        self.steady_past = self._function(self._states + self.delays.starts, [])
         self.prior = Function(
             self._state_of_params("initial.x", spec.initial.x),
             [],
@@ -85,6 +94,9 @@ class Equations:
         sizes += [(key, len(getattr(spec, key)), limits.names) for key in ("params", "inputs", "let")]
         sizes += [("dynamics.G", len(row), limits.states) for row in spec.dynamics.G or ()]
         sizes += [(f"sensors.{n}", len(s.H or s.h or ()), limits.channels) for n, s in spec.sensors.items()]
+        if spec.uncertainty:
+            sizes += [("uncertainty", len(spec.uncertainty.E or spec.uncertainty.e or ()), limits.states)]
+            sizes += [("uncertainty.M", len(row), limits.states) for row in spec.uncertainty.M]
         for key, size, limit in sizes:
             if size > limit:
                 raise ModelError(f"{key}: has {size} entries; the limit is {limit}")
@@ -115,7 +127,7 @@ class Equations:
             return self.graph.zero
         with blame(key):
             if isinstance(entry, str):
-                return parse(entry, self.graph, self._names, self._limits)
+                return parse(entry, self.graph, self._names, self._limits, self.delays.add)
             return self.graph.constant(entry)
 
     def _vector(self, key: str, entries: list[Any]) -> list[Node]:
@@ -149,9 +161,14 @@ class Equations:
             raise ModelError(f"{key}: cannot depend on a {min(used)}".replace("a input", "an input"))
 
     def _function(self, value: list[Node], noise: NodeRows) -> Function:
-        return Function(value, self.graph.jacobian(value, len(self._states)), noise)
+        with blame("model"):
+            return Function(value, self.graph.jacobian(value, self.size), noise)
 
-    def _read_dynamics(self) -> Function:
+    def _pad(self, rows: NodeRows) -> NodeRows:
+        zeros = [self.graph.zero] * self.size
+        return [row + zeros[len(row) :] for row in rows] + [zeros] * (self.size - len(rows))
+
+    def _read_dynamics(self) -> tuple[list[Node], NodeRows]:
         spec, graph, n = self._spec.dynamics, self.graph, len(self._states)
         form = next(key for key in ("A", "rate", "F", "next") if getattr(spec, key) is not None)
         with blame("dynamics"):
@@ -165,8 +182,8 @@ class Equations:
                 value = [
                     graph.apply("+", f, graph.dot(b, self._inputs)) for f, b in zip(value, B, strict=True)
                 ]
-            dynamics = self._function(value, self._read_process_noise())
-        nodes = [*value, *chain(*dynamics.noise)]
+            noise = self._read_process_noise()
+        nodes = [*value, *chain(*noise)]
         if spec.continuous:
             self._allow_only("dynamics", nodes, "state", "input", "param")
         elif spec.period is None and "dt" not in graph.uses(nodes):
@@ -174,7 +191,7 @@ class Equations:
                 f"dynamics: {form} is one step, but of what length? "
                 "Set period (in seconds), or use dt in the dynamics"
             )
-        return dynamics
+        return value, noise
 
     def _read_process_noise(self) -> NodeRows:
         spec, graph, n = self._spec.dynamics, self.graph, len(self._states)
@@ -187,7 +204,7 @@ class Equations:
         upper = {(i, j): graph.dot(GQ[i], G[j]) for i in range(n) for j in range(i, n)}
         return [[upper[min(i, j), max(i, j)] for j in range(n)] for i in range(n)]
 
-    def _read_sensor(self, name: str, spec: SensorSpec) -> Function:
+    def _read_sensor(self, name: str, spec: SensorSpec) -> tuple[list[Node], NodeRows]:
         key = f"sensors.{name}"
         with blame(key):
             if spec.H is not None:
@@ -195,13 +212,30 @@ class Equations:
                 value = [self.graph.dot(row, self._states) for row in H]
             else:
                 value = self._vector(f"{key}.h", spec.h or [])
-            sensor = self._function(value, self._covariance(f"{key}.R", spec.R, len(value)))
+            noise = self._covariance(f"{key}.R", spec.R, len(value))
         channels = channel_names(name, spec)
         if len(channels) != len(value):
             raise ModelError(f"{key}.channels: has {len(channels)} names, but the sensor has {len(value)}")
         _check_known(f"{key}.angles", spec.angles, channels)
-        self._allow_only(key, chain(value, *sensor.noise), "state", "input", "param")
-        return sensor
+        self._allow_only(key, chain(value, *noise), "state", "input", "param")
+        return value, noise
+
+    def _read_uncertainty(self) -> tuple[list[Node], NodeRows] | None:
+        """e, and M M'."""
+        spec, graph, n = self._spec.uncertainty, self.graph, len(self._states)
+        if spec is None:
+            return None
+        with blame("uncertainty"):
+            width = max(len(spec.M[0]), 1) if spec.M else 1
+            M = self._matrix("uncertainty.M", spec.M, n, width, "a row for each state")
+            if spec.E is not None:
+                E = self._matrix("uncertainty.E", spec.E, len(spec.E), n, "a column for each state")
+                value = [graph.dot(row, self._states) for row in E]
+            else:
+                value = self._vector("uncertainty.e", spec.e or [])
+            self._allow_only("uncertainty.M", chain(*M), "param")
+            self._allow_only("uncertainty", value, "state", "input", "param")
+            return value, [[graph.dot(a, b) for b in M] for a in M]
 
 
 def _check_known(key: str, names: Iterable[str], known: Collection[str]) -> None:

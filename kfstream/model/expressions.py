@@ -2,17 +2,20 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 
 from kfstream.errors import quoted, suggestion
 from kfstream.limits import Limits
 from kfstream.model.graph import Graph, Node
 
+Delay = Callable[[Node, Node], Node]
+
 _ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign".split()  # noqa: SIM905
 # The fewest and the most arguments of each function.
 _FUNCTIONS: dict[str, tuple[int, float]] = dict.fromkeys(_ONE_ARGUMENT, (1, 1)) | {
     "atan2": (2, 2),
+    "delay": (2, 2),
     "hypot": (2, math.inf),
     "min": (2, math.inf),
     "max": (2, math.inf),
@@ -27,15 +30,18 @@ def names_in(text: str) -> set[str]:
     return {name for name, after in zip(tokens, [*tokens[1:], ""], strict=False) if after != "("}
 
 
-def parse(text: str, graph: Graph, names: Mapping[str, Node], limits: Limits) -> Node:
+def parse(text: str, graph: Graph, names: Mapping[str, Node], limits: Limits, delay: Delay) -> Node:
     """Raises ValueError, naming the cause, for text outside the grammar."""
     if len(text) > limits.expression_length:
         raise ValueError(f"is longer than the limit of {limits.expression_length} characters")
-    return _Parser(text, graph, names, limits.expression_depth).whole()
+    return _Parser(text, graph, names, limits.expression_depth, delay).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, graph: Graph, names: Mapping[str, Node], max_depth: int) -> None:
+    def __init__(
+        self, text: str, graph: Graph, names: Mapping[str, Node], max_depth: int, delay: Delay
+    ) -> None:
+        self._delay = delay
         self._text = text
         self._graph = graph
         self._names = names
@@ -111,6 +117,8 @@ class _Parser:
         if not fewest <= len(arguments) <= most:
             wanted = f"{fewest} or more" if most > fewest else fewest
             raise ValueError(f"{name} takes {wanted} argument(s), not {len(arguments)}")
+        if name == "delay":
+            return self._delay(*arguments)
         if fewest == 1:
             return self._graph.apply(name, *arguments)
         return reduce(lambda a, b: self._graph.apply(name, a, b), arguments)

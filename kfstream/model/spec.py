@@ -3,7 +3,15 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
 
 from kfstream.checking import Finite
 from kfstream.errors import quoted, suggestion
@@ -106,6 +114,7 @@ class DynamicsSpec(Table):
     Q: Covariance
     period: Seconds | None = None
     max_step: Seconds = 0.01
+    delay_order: Annotated[int, Field(ge=1, le=16)] = 6
 
     @property
     def continuous(self) -> bool:
@@ -146,12 +155,61 @@ class StreamSpec(Table):
     recover: Annotated[int, Field(ge=1, le=10**9)] = 10
 
 
+class UkfSpec(Table):
+    alpha: Annotated[Finite, Field(ge=1e-4, le=10)] = 0.5
+    beta: Annotated[Finite, Field(ge=0, le=1e3)] = 2.0
+    kappa: Annotated[Finite, Field(ge=-1e3, le=1e3)] = 0.0
+
+
+class SteadySpec(Table):
+    step: Seconds | None = None
+
+
+class LmsSpec(Table):
+    mu: Annotated[Finite, Field(gt=0)] = 0.1
+    normalized: bool = True
+    epsilon: Annotated[Finite, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.normalized and self.mu >= 2:
+            raise ValueError("mu should be under 2, or the normalised filter diverges")
+        return self
+
+
+class UncertaintySpec(Table):
+    M: Rows
+    E: Annotated[Rows, Field(min_length=1)] | None = None
+    e: Annotated[list[Entry], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._need_one_of("E", "e")
+        return self
+
+
+def _bounds(bounds: list[float]) -> list[float]:
+    if len(bounds) != 2 or not 0 < bounds[0] <= 1 <= bounds[1]:
+        raise ValueError("should be the least and the most factor, either side of 1, such as [0.1, 10]")
+    return bounds
+
+
+class AdaptiveSpec(Table):
+    memory: Annotated[Finite, Field(ge=10)] = 100.0
+    Q: Annotated[list[Finite], AfterValidator(_bounds)] = [1e-3, 1e3]
+    R: Annotated[list[Finite], AfterValidator(_bounds)] = [1e-3, 1e3]
+
+
+def _table_or_switch(value: Any) -> Any:
+    return {} if value is True else None if value is False else value
+
+
 class ModelSpec(Table):
     name: Annotated[str, AfterValidator(_model_name)] = "model"
     states: Annotated[list[Name], Field(min_length=1), AfterValidator(_distinct)]
     units: dict[str, Annotated[str, Field(max_length=100)]] = {}
     angles: list[str] = []
-    filter: Literal["kf", "ekf"] | None = None
+    filter: Literal["kf", "ekf", "ukf", "steady", "robust", "lms"] | None = None
     linearize_at: list[Entry] | None = None
     params: dict[Name, Finite] = {}
     inputs: dict[Name, Finite] = {}
@@ -160,3 +218,9 @@ class ModelSpec(Table):
     dynamics: DynamicsSpec
     sensors: Annotated[dict[Label, SensorSpec], Field(min_length=1)]
     stream: StreamSpec = StreamSpec()
+    # Each kind of filter reads its own table and leaves the others, so that one word changes the kind.
+    ukf: UkfSpec = UkfSpec()
+    steady: SteadySpec = SteadySpec()
+    lms: LmsSpec = LmsSpec()
+    uncertainty: UncertaintySpec | None = None
+    adaptive: Annotated[AdaptiveSpec | None, BeforeValidator(_table_or_switch)] = None

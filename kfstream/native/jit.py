@@ -10,7 +10,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from kfstream.native.linking import PartCompiler, WholeCompiler
+from kfstream.native.linking import UNROLLED, PartCompiler, WholeCompiler
 from kfstream.native.structs import numba_type
 
 Args = ParamSpec("Args")
@@ -62,7 +62,7 @@ def sized(function: Function) -> Function:
             return body(6, *args)
         return body(n, *args)
 
-    choose.__qualname__ = f"{function.__qualname__}_by_size"
+    choose.__qualname__ = f"{function.__qualname__}{UNROLLED}"
     return cast(Function, kernel(choose))
 
 

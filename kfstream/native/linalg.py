@@ -3,7 +3,7 @@
 import math
 
 from kfstream.native.arrays import of_size
-from kfstream.native.jit import inlined, sized
+from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.structs import Ints, Matrix, Vector
 
 
@@ -38,8 +38,17 @@ def equal(a: Matrix, b: Matrix) -> bool:
 def all_finite(values: Vector | Matrix) -> bool:
     finite = True
     for i in range(values.size):
-        finite &= abs(values.flat[i]) < math.inf
+        finite &= math.isfinite(values.flat[i])
     return finite
+
+
+@inlined
+def has_negative_variance(P: Matrix) -> bool:
+    """Beyond what rounding explains."""
+    least, most = 0.0, 0.0
+    for i in range(len(P)):
+        least, most = min(least, P[i, i]), max(most, P[i, i])
+    return least < -1e-9 * most
 
 
 @inlined
@@ -89,12 +98,43 @@ def _sandwich(n: int, F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Mat
             for k in range(n):
                 total += scratch[i, k] * F[j, k]
             out[i, j] = out[j, i] = total
+        if out[i, i] < 0:
+            out[i, i] = 0.0
 
 
 @inlined
 def sandwich(F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
-    """out = F P F' + Q, exactly symmetric. `out` may be P or Q."""
+    """out = F P F' + Q, exactly symmetric, with no variance rounded below zero. `out` may be P or Q."""
     _sandwich(len(F), F, P, Q, out, scratch)
+
+
+@inlined
+def swap(a: Vector | Matrix, b: Vector | Matrix) -> None:
+    for i in range(a.size):
+        a.flat[i], b.flat[i] = b.flat[i], a.flat[i]
+
+
+@kernel
+def cholesky(P: Matrix, L: Matrix) -> None:
+    """The lower triangular L with L L' = P. Where P is singular, a column is zero."""
+    fill(L, 0.0)
+    for j in range(len(P)):
+        pivot = P[j, j] - dot(L[j, :j], L[j])
+        if pivot > 1e-14 * P[j, j]:
+            L[j, j] = math.sqrt(pivot)
+            for i in range(j + 1, len(P)):
+                L[i, j] = (P[i, j] - dot(L[j, :j], L[i])) / L[j, j]
+
+
+@kernel
+def solve(L: Matrix, b: Vector) -> None:
+    """Replace b by an x with L L' x = b, for L from `cholesky`."""
+    for i in range(len(b)):
+        b[i] = (b[i] - dot(L[i, :i], b)) / L[i, i] if L[i, i] > 0 else 0.0
+    for i in range(len(b) - 1, -1, -1):
+        for k in range(i + 1, len(b)):
+            b[i] -= L[k, i] * b[k]
+        b[i] = b[i] / L[i, i] if L[i, i] > 0 else 0.0
 
 
 @inlined

@@ -12,6 +12,9 @@ from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+# In the name of a function whose loops are worth unrolling.
+UNROLLED = "_by_size"
+
 
 class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
@@ -32,6 +35,9 @@ class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage == llvm.Linkage.linkonce_odr:
                 function.linkage = llvm.Linkage.internal
+                # Unrolling loops of unknown length gains nothing here, and doubles the time to compile.
+                if UNROLLED not in function.name and b"alwaysinline" not in b" ".join(function.attributes):
+                    function.add_function_attribute("optsize")
         # Our loops are a few turns long: vector preambles would cost more than they save.
         manager, builder = self._codegen._module_pass_manager(loop_vectorize=False, slp_vectorize=True)
         manager.run(self._final_module, builder)

@@ -29,6 +29,7 @@ class Estimate:
     reading_t_ns: int | None = None
     z: list[float | None] | None = None
     truth: dict[str, float | None] | None = None
+    health: str | None = None
 
     @property
     def t(self) -> float | None:
@@ -45,10 +46,11 @@ class Event:
     message: str
     count: int = 1
     t_ns: int | None = None
+    health: str | None = None  # the new one, if the kind is `health`
 
 
 def read_estimate(fields: dict[str, Any]) -> Estimate:
-    optional = (fields.get(key) for key in ("sensor", "nis", "reading_t_ns", "z", "truth"))
+    optional = (fields.get(key) for key in ("sensor", "nis", "reading_t_ns", "z", "truth", "health"))
     x, P = np.array(fields["x"]), np.array(fields["P"])
     return Estimate(fields["id"], fields["seq"], fields["t_ns"], x, P, fields["status"], *optional)
 
@@ -66,8 +68,9 @@ def read_estimates(fields: dict[str, Any]) -> Iterator[Estimate]:
     for row, nis in enumerate(np.frombuffer(fields["nis"], "<f8").tolist()):
         id = f"{fields['id']}/{fields['keys'][row]}" if "keys" in fields else fields["id"]
         status, nis = fields["status"][row], nis if nis == nis else None
-        yield Estimate(id, seq[row], t_ns[row], x[row].copy(), P[row].copy(), status, fields["sensor"], nis)
+        belief = t_ns[row], x[row].copy(), P[row].copy()
+        yield Estimate(id, seq[row], *belief, status, fields["sensor"], nis, health=fields["health"][row])
 
 
 def read_event(fields: dict[str, Any]) -> Event:
-    return Event(fields["id"], fields["kind"], fields["message"], fields["count"], fields.get("t_ns"))
+    return Event(*(fields.get(key) for key in ("id", "kind", "message", "count", "t_ns", "health")))  # type: ignore[arg-type]

@@ -1,4 +1,6 @@
-"""What can become of a measurement."""
+"""What can become of a measurement, and of a filter."""
 
 # The first four give an estimate. `held` is a stop on the way to one of the others.
 OUTCOMES = ("updated", "predicted", "revised", "gated", "too_old", "duplicate", "invalid", "held")
+
+HEALTH = ("ok", "coasting", "overconfident", "locked_out", "diverged")

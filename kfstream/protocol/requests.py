@@ -60,6 +60,7 @@ _REQUESTS: dict[str, type[Request]] = {
     "send": Send,
     "get": AboutOne,
     "forecast": AtTime,
+    "smooth": AtTime,
     "stats": AboutAny,
     "subscribed": Subscribed,
 }

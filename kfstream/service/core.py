@@ -10,6 +10,7 @@ from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol import requests
 from kfstream.protocol.codec import PROTOCOL, decode
+from kfstream.protocol.outcomes import HEALTH
 from kfstream.protocol.requests import Request
 from kfstream.service.events import Events, Publish
 from kfstream.service.intake import Intake, Receipt
@@ -17,7 +18,7 @@ from kfstream.service.outgoing import reply_fields
 from kfstream.service.registry import RateMeter, Registry
 from kfstream.service.sessions import Sessions
 from kfstream.timeline.engine import count_outcomes
-from kfstream.timeline.results import forecast, newest_estimate
+from kfstream.timeline.results import forecast, newest_estimate, noise_scales, smooth
 
 Fields = dict[str, Any]
 # A receipt is complete only after the next flush.
@@ -133,11 +134,33 @@ class Core:
             )
         }
 
+    def _smooth(self, request: requests.AtTime) -> Fields:
+        instance = self.registry.find(request.id)
+        return {
+            "estimate": reply_fields(
+                smooth(instance.host.engine, instance.line, instance.id, request.stamp())
+            )
+        }
+
     def _stats(self, request: requests.AboutAny) -> Fields:
+        fields: Fields
         if request.id is None:
-            outcomes, meter = self.registry.outcomes(), self._meter
-            fields = {"models": len(self.registry.hosts), "instances": len(self.registry.instances)}
+            outcomes, meter, instances = self.registry.outcomes(), self._meter, self.registry.instances
+            fields = {
+                "models": len(self.registry.hosts),
+                "instances": len(instances),
+                "health": self.registry.health(),
+            }
         else:
             instance = self.registry.find(request.id)
-            outcomes, meter, fields = count_outcomes(instance.line), instance.meter, {}
+            engine, line = instance.host.engine, instance.line
+            outcomes, meter = count_outcomes(line), instance.meter
+            recent = dict(
+                zip(engine.model.channels, (engine.newest(line).nis_window + 1).tolist(), strict=True)
+            )
+            fields = {
+                "health": HEALTH[line.health],
+                "recent_nis": recent,
+                "noise_scales": noise_scales(engine, line),
+            }
         return {"outcomes": outcomes, "rates": {"measurements": meter.read(sum(outcomes.values()))}} | fields

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kfstream.errors import KfstreamError, ModelError, ServiceError
+from kfstream.loading import compile_model
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.codec import decode
 from kfstream.protocol.requests import PutModel, Request, read_request, unknown_fields
@@ -77,7 +78,7 @@ class Desk:
     def _compile(self, source: dict[str, Any]) -> CompiledModel:
         if "name" not in source:
             raise ModelError("name: is missing; a model on the wire needs one")
-        return CompiledModel(source, self._core.limits)
+        return compile_model(source, limits=self._core.limits)
 
     def _carry_out(self, call: _Call) -> None:
         answer: Answer | KfstreamError

@@ -24,10 +24,19 @@ class Events:
         self.due: float | None = None  # when `tick` has work
         self._minute_ends, self._lines = 0.0, 0
 
-    def report(self, id: str, kind: str, message: str, t_ns: int | None = None, count: int = 1) -> None:
+    def report(
+        self, id: str, kind: str, message: str, t_ns: int | None = None, count: int = 1, **more: Any
+    ) -> None:
         if self.due is None:
             self.due = time.monotonic() + 1
-        event: dict[str, Any] = {"id": id, "kind": kind, "message": message, "count": count, "t_ns": t_ns}
+        event: dict[str, Any] = {
+            "id": id,
+            "kind": kind,
+            "message": message,
+            "count": count,
+            "t_ns": t_ns,
+            **more,
+        }
         key = (id, kind)
         if key not in self._sent and len(self._sent) >= _IDS_AND_KINDS:
             key = ("", kind)

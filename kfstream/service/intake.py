@@ -17,7 +17,7 @@ from kfstream.protocol.measurements import (
     read_block,
     read_measurement,
 )
-from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.service.events import Events, Publish
 from kfstream.service.outgoing import Echo, block_fields, estimate_fields
 from kfstream.service.registry import Host, Instance, Registry
@@ -104,6 +104,7 @@ class Intake:
                 going.append(instance := host.by_address[facts[r.TIMELINE]])
                 x, P = out.x[index].tolist(), out.P[index].tolist()
                 self._publish(instance.topic, estimate_fields(instance, facts, x, P, np.nan, None))
+                self._report(instance, facts, None)
         return going
 
     def _take_measurement(
@@ -166,10 +167,13 @@ class Intake:
             if outcome > r.GATED or facts[r.NOTES]:
                 self._report(instance, facts, receipt)
 
-    def _report(self, instance: Instance, facts: list[int], receipt: Receipt | None, count: int = 1) -> None:
+    def _report(self, instance: Instance, facts: list[int], receipt: Receipt | None) -> None:
         engine = instance.host.engine
         for kind, message in describe(engine.rules, facts, engine.writer.sensor_names[facts[r.SENSOR]]):
-            self._events.report(instance.id, kind, message, facts[r.STAMP], count)
+            if kind == "health":
+                self._events.report(instance.id, kind, message, facts[r.TIME], health=HEALTH[facts[r.HEALTH]])
+                continue
+            self._events.report(instance.id, kind, message, facts[r.STAMP])
             if receipt:
                 receipt.note(message)
 

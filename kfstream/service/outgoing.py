@@ -7,7 +7,7 @@ import numpy as np
 
 from kfstream.protocol.estimates import Estimate
 from kfstream.protocol.measurements import Block
-from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.service.registry import Host, Instance
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
@@ -16,6 +16,7 @@ from kfstream.timeline.records import Results
 # What an estimate repeats of its measurement: the readings by channel, and the truth.
 Echo = tuple[Sequence[float], dict[str, float | None] | None]
 _STATUSES = np.array(OUTCOMES, object)
+_HEALTHS = np.array(HEALTH, object)
 
 
 def estimate_fields(
@@ -31,6 +32,7 @@ def estimate_fields(
         "status": OUTCOMES[facts[r.OUTCOME]],
         "sensor": instance.host.engine.writer.sensor_names[facts[r.SENSOR]],
         "nis": nis if nis == nis else None,
+        "health": HEALTH[facts[r.HEALTH]],
     }
     if echo is not None:
         z, truth = echo
@@ -42,7 +44,10 @@ def estimate_fields(
 
 
 def reply_fields(estimate: Estimate) -> dict[str, Any]:
-    named = {name: getattr(estimate, name) for name in ("id", "seq", "t", "t_ns", "status", "sensor", "nis")}
+    named = {
+        name: getattr(estimate, name)
+        for name in ("id", "seq", "t", "t_ns", "status", "sensor", "nis", "health")
+    }
     return named | {"x": estimate.x.tolist(), "P": estimate.P.tolist()}
 
 
@@ -58,6 +63,7 @@ def block_fields(host: Host, id: str, block: Block, out: Results, rows: Any) -> 
         "P": out.P[rows].tobytes(),
         "nis": out.nis[rows].tobytes(),
         "status": _STATUSES[facts[:, r.OUTCOME]].tolist(),
+        "health": _HEALTHS[facts[:, r.HEALTH]].tolist(),
     }
     if block.keys is not None:
         fields["keys"] = [block.keys[tag] for tag in facts[:, r.TAG].tolist()]

@@ -11,7 +11,7 @@ from kfstream.errors import ModelError, ServiceError, quoted, suggestion
 from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.protocol.addresses import estimate_topic
-from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import INVALID, Timeline
 
@@ -89,6 +89,13 @@ class Registry:
         counts = self.other_outcomes + sum(host.engine.rules.outcomes for host in self.hosts.values())
         return dict(zip(OUTCOMES, counts.tolist(), strict=True))
 
+    def health(self) -> dict[str, int]:
+        """How many instances are in each state of health."""
+        counts = sum(
+            (host.engine.rules.health_counts for host in self.hosts.values()), np.zeros(len(HEALTH), int)
+        )
+        return dict(zip(HEALTH, counts.tolist(), strict=True))
+
     def count_invalid(self, id: str, count: int = 1) -> None:
         self.other_outcomes[INVALID] += count
         if instance := self.instances.get(id):
@@ -142,7 +149,7 @@ class Registry:
 
     def delete(self, id: str) -> None:
         instance = self.find(id)
-        instance.host.engine.refuse_held(instance.line)
+        instance.host.engine.discard(instance.line)
         instance.host.due.pop(instance, None)
         del self.instances[id], instance.host.by_address[instance.line.address]
 

@@ -8,20 +8,20 @@ from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
 from kfstream.timeline.grid import snap
-from kfstream.timeline.history import (
+from kfstream.timeline.health import COASTING, health_of
+from kfstream.timeline.history import forget, insert, is_duplicate, precedes, repeats
+from kfstream.timeline.records import NOTHING, Reading, Results, Rules, Timeline, timeline_at
+from kfstream.timeline.ring import (
+    BELIEF_T,
     ROW_SENSOR,
     ROW_STAMP,
     ROW_T,
-    forget,
-    insert,
-    is_duplicate,
+    belief_word,
     load_belief,
-    precedes,
-    repeats,
     row_at,
     store_belief,
 )
-from kfstream.timeline.records import NOTHING, Reading, Results, Rules, Timeline, timeline_at
+from kfstream.timeline.smoothing import smooth_before, start_smoothing
 from kfstream.timeline.step import advance, return_to_prior
 
 ROW_TIMELINE, _ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind"))
@@ -41,17 +41,27 @@ def _report(
         rules.outcomes[outcome] += 1
         if outcome <= r.GATED:
             line.last_outcome, line.last_sensor, line.last_nis = outcome, row[ROW_SENSOR], nis
-    if outcome <= r.GATED and row[_ROW_KIND] != r.FORECAST:
-        line.seq += 1
     index, belief = out.count, rules.belief
+    if row[_ROW_KIND] <= r.SET_INPUTS or row[_ROW_KIND] == r.EXTRAPOLATE:
+        line.seq += outcome <= r.GATED
+        health = COASTING if row[_ROW_KIND] == r.EXTRAPOLATE else health_of(belief)
+        if health != line.health and (outcome <= r.GATED or belief.failures):
+            rules.health_counts[line.health] -= 1
+            rules.health_counts[health] += 1
+            line.health = health
+            notes |= r.HEALTH_CHANGED
     out.count += 1
     facts = out.facts[index]
     facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[_ROW_TAG], line.seq
     facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
-    facts[r.TIMELINE] = row[ROW_TIMELINE]
+    facts[r.TIMELINE], facts[r.HEALTH] = row[ROW_TIMELINE], line.health
     out.nis[index] = nis
     copy(belief.x, out.x[index])
-    copy(belief.P, out.P[index])
+    if rules.shown == len(belief.x):
+        copy(belief.P, out.P[index])
+    else:
+        for i in range(rules.shown):
+            copy(belief.P[i], out.P[index, i])
 
 
 @inlined
@@ -103,31 +113,32 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
         _restart(rules, line)
         notes |= r.CLOCK_RESTARTED
         too_old = line.too_old_run = 0
+    lockouts, divergences, cut_gaps = belief.lockouts, belief.divergences, belief.cut_gaps
+    # A sensor's delay moves its reading back, but inputs hold from the stamp itself, whatever the reading's fate.
+    inputs_apart = _has_delayed_inputs(rules)
+    if inputs_apart:
+        fill(reading.u, math.nan)
     outcome, nis = r.TOO_OLD, math.nan
     if too_old:
-        notes |= too_old
+        notes |= too_old if row[_ROW_KIND] == r.MEASURE else 0
     elif is_duplicate(line, reading.image):
         outcome = r.DUPLICATE
     else:
         late = reading.t < belief.t
-        lockouts, divergences, cut_gaps = belief.lockouts, belief.divergences, belief.cut_gaps
-        # A sensor's delay moves its reading back, but inputs hold from the stamp itself.
-        inputs_apart = _has_delayed_inputs(rules)
-        if inputs_apart:
-            fill(reading.u, math.nan)
         outcome, nis = insert(rules, line)
-        if inputs_apart and outcome != r.INVALID:
-            copy(row, reading.image)
-            reading.sensor, reading.counter = r.NO_SENSOR, NOTHING
-            reading.t = snap(rules, line.origin, reading.stamp)
-            insert(rules, line)
-        forget(rules, line, ROOM)
         if outcome == r.PREDICTED or outcome == r.INVALID:
             nis = math.nan
         if late and outcome <= r.PREDICTED:
             outcome = r.REVISED
-        notes |= r.NOT_FINITE * (outcome == r.INVALID) | r.LOCKED_OUT * (belief.lockouts > lockouts)
-        notes |= r.DIVERGED * (belief.divergences > divergences) | r.GAP_CUT * (belief.cut_gaps > cut_gaps)
+    if inputs_apart and outcome != r.DUPLICATE:
+        copy(row, reading.image)
+        reading.sensor, reading.counter = r.NO_SENSOR, NOTHING
+        reading.t = snap(rules, line.origin, reading.stamp)
+        if not _why_too_old(rules, line):
+            insert(rules, line)
+    forget(rules, line, ROOM)
+    notes |= r.NOT_FINITE * (outcome == r.INVALID) | r.LOCKED_OUT * (belief.lockouts > lockouts)
+    notes |= r.DIVERGED * (belief.divergences > divergences) | r.GAP_CUT * (belief.cut_gaps > cut_gaps)
     _report(rules, line, row, outcome, notes, nis, out)
 
 
@@ -180,7 +191,7 @@ def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         rules.reading.t = row[ROW_STAMP]
     if rules.reading.t < now:
         outcome = r.TOO_OLD
-    elif not advance(rules, line):
+    elif not advance(rules, line, line.count):
         outcome, notes = r.INVALID, r.NOT_FINITE
     elif stepwise:
         copy(rules.belief.image, line.coast)
@@ -188,9 +199,43 @@ def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     _report(rules, line, row, outcome, notes, math.nan, out)
 
 
+@kernel
+def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
+    """Report the smoothed belief at the row's time; or at every time in the history, newest first."""
+    belief, est, now = rules.belief, rules.estimator, rules.belief.t
+    everything = row[_ROW_KIND] == r.SMOOTH_ALL
+    t = NOTHING if everything else snap(rules, line.origin, row[ROW_STAMP])
+    oldest = max(belief_word(rules, line, 0, BELIEF_T), NOTHING + 1)
+    if not everything and (now == NOTHING or t > now or t < oldest or now - t > rules.window):
+        _report(rules, line, row, r.TOO_OLD, 0, math.nan, out)
+        return
+    start_smoothing(rules, line)
+    later = NOTHING
+    for index in range(line.count - 1, -1, -1):
+        time = belief_word(rules, line, index, BELIEF_T)
+        if time == NOTHING:
+            break
+        if time != later and (index > 0 if everything else time <= t):
+            copy(est.other_x, belief.x)
+            copy(est.other_P, belief.P)
+            belief.t = max(time, t)
+            _report(rules, line, row, r.UPDATED, 0, math.nan, out)
+            if not everything:
+                return
+        if index > 0:
+            smooth_before(rules, line, index, t)
+        later = time
+    if not everything:  # it is before the first reading, where the prior stands
+        belief.t = now
+        _report(rules, line, row, r.TOO_OLD, 0, math.nan, out)
+
+
 @entry
 def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
-    """Work through rows from `start`. Stops at one whose history must grow first, or when `out` is full."""
+    """Work through rows from `start`. Stops at one whose history must grow first, or when `out` is full.
+
+    For SMOOTH_ALL, `out` must have room for every row of the history.
+    """
     loaded = 0
     for index in range(start, len(rows)):
         row = rows[index]
@@ -199,7 +244,10 @@ def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
             return index
         if row[ROW_TIMELINE] != loaded:
             load_belief(rules, line, line.count - 1)
-        if row[_ROW_KIND] >= r.FORECAST:
+        if row[_ROW_KIND] >= r.SMOOTH:
+            _look_back(rules, line, row, out)
+            loaded = 0
+        elif row[_ROW_KIND] >= r.FORECAST:
             _look_ahead(rules, line, row, out)
             loaded = 0
         else:

@@ -9,15 +9,16 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from kfstream.checking import Finite, first_problem, read_covariance
 from kfstream.errors import MeasurementError, ModelError
+from kfstream.estimators.design import steady_gains
 from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.model.equations import blame
 from kfstream.model.spec import Table
-from kfstream.native.structs import IntMatrix
+from kfstream.native.structs import IntMatrix, Matrix, Vector
 from kfstream.protocol.measurements import Covariance, Seconds
 from kfstream.protocol.outcomes import OUTCOMES
 from kfstream.stamps import to_ns
 from kfstream.timeline.arrival import ROOM, ROW_TIMELINE, feed
-from kfstream.timeline.history import ROW_SENSOR, ROW_STAMP, ROW_T
+from kfstream.timeline.health import OK
 from kfstream.timeline.records import (
     HELD,
     INVALID,
@@ -29,6 +30,7 @@ from kfstream.timeline.records import (
     Rules,
     Timeline,
 )
+from kfstream.timeline.ring import ROW_SENSOR, ROW_STAMP, ROW_T
 from kfstream.timeline.rows import RowWriter, by_name
 
 _FIRST_CAPACITY = 8
@@ -50,9 +52,9 @@ class _Overrides(BaseModel):
 class Engine:
     """Runs any number of timelines of one model."""
 
-    def __init__(self, model: CompiledModel, live: bool = True) -> None:
+    def __init__(self, model: CompiledModel, live: bool = True, keep_all: bool = False) -> None:
         self.model = model
-        self.rules = Rules(model, live)
+        self.rules = Rules(model, live, keep_all)
         self.writer = RowWriter(model, self.rules)
         self.states = len(model.spec.states)
         self._row_words = len(self.rules.reading.image)
@@ -84,7 +86,7 @@ class Engine:
         return prior if start.t is None else replace(prior, t=start.t)
 
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
-        n = self.states
+        n = self.model.size
         line = Timeline(
             outcomes=(len(OUTCOMES),),
             params=self.rules.estimator.params.shape,
@@ -98,20 +100,27 @@ class Engine:
 
     def reset(self, line: Timeline, prior: Prior) -> None:
         """Start again from a prior. The counts and the sequence number carry on."""
-        self.refuse_held(line)
+        line.steady_gains = steady_gains(self.model, prior)
+        if line.count:
+            self.discard(line)
+        line.health = OK
+        self.rules.health_counts[OK] += 1
         line.head, line.count, line.coasting, line.too_old_run = 0, 1, 0, 0
         line.last_outcome, line.last_sensor, line.last_nis = PREDICTED, NO_SENSOR, np.nan
-        line.params[:], line.prior_x[:], line.prior_P[:] = prior.params, prior.x, prior.P
+        line.params[:], (line.prior_x[:], line.prior_P[:]) = prior.params, self.model.extend(prior)
         belief = self.rules.belief
         belief.image[:] = 0
-        belief.x[:], belief.P[:], belief.u[:] = prior.x, prior.P, self.model.inputs
+        belief.u[:], belief.noise_scales[:] = self.model.inputs, 1
+        _set_moments(belief, line.prior_x, line.prior_P)
         belief.t = NOTHING if prior.t is None else to_ns(prior.t)
         line.origin = 0 if prior.t is None else belief.t
         line.history = np.zeros((_FIRST_CAPACITY, self._row_words + len(belief.image)), np.int64)
         line.history[0, ROW_T], line.history[0, ROW_SENSOR] = belief.t, NO_SENSOR - 1
         line.history[0, self._row_words :] = belief.image
 
-    def refuse_held(self, line: Timeline) -> None:
+    def discard(self, line: Timeline) -> None:
+        """Take a timeline out of the counts by health, and refuse its held reading."""
+        self.rules.health_counts[line.health] -= 1
         if line.outcomes[HELD]:
             for outcomes in (line.outcomes, self.rules.outcomes):
                 outcomes[HELD] -= 1
@@ -119,16 +128,17 @@ class Engine:
 
     def adopt(self, other: "Engine", old: Timeline, prior: Prior) -> Timeline:
         """A timeline that goes on from the newest belief of another model's, which has the same states."""
-        other.refuse_held(old)
+        other.discard(old)
         line = self.new_timeline(prior)
         line.seq, line.outcomes[:] = old.seq, old.outcomes
         was = other.newest(old)
         if was.t == NOTHING or old.seq == 0:
             return line
         belief = self.newest(line)
-        belief.t, belief.x[:], belief.P[:] = was.t, was.x, was.P
-        held_inputs = dict(zip(other.model.spec.inputs, was.u, strict=True))
-        belief.u[:] = [held_inputs.get(name, start) for name, start in self.model.spec.inputs.items()]
+        held_inputs = dict(zip(other.model.spec.inputs, was.u, strict=False))
+        inputs = [held_inputs.get(name, start) for name, start in self.model.spec.inputs.items()]
+        belief.t, belief.u[: len(inputs)], n = was.t, inputs, self.states
+        _set_moments(belief, *self.model.extend(replace(prior, x=was.x[:n], P=was.P[:n, :n]), belief.u))
         line.origin, line.last_outcome = was.t, old.last_outcome
         line.history[0, ROW_T], line.history[0, ROW_SENSOR], line.history[0, ROW_STAMP] = (
             was.t,
@@ -164,3 +174,9 @@ class Engine:
 
 def count_outcomes(line: Timeline) -> dict[str, int]:
     return dict(zip(OUTCOMES, line.outcomes.tolist(), strict=True))
+
+
+def _set_moments(belief: Belief, x: Vector, P: Matrix) -> None:
+    belief.x[:], belief.P[:] = x, P
+    if len(belief.nominal_x):
+        belief.nominal_x[:], belief.nominal_P[:] = x, P

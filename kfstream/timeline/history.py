@@ -1,34 +1,24 @@
-"""An instance's ring of readings and checkpoints: find a place, insert, re-run, forget."""
+"""An instance's history in time order: find a reading's place, insert it, re-run, forget."""
 
 from kfstream.native.arrays import copy
-from kfstream.native.jit import inlined, kernel, view
+from kfstream.native.jit import inlined, kernel
 from kfstream.native.structs import Ints
 from kfstream.timeline.grid import snap
-from kfstream.timeline.records import INVALID, NOTHING, Belief, Reading, Rules, Timeline
+from kfstream.timeline.records import INVALID, NOTHING, Rules, Timeline
+from kfstream.timeline.ring import (
+    BELIEF_T,
+    BELIEF_WORK,
+    ROW_COUNTER,
+    ROW_SENSOR,
+    ROW_STAMP,
+    ROW_T,
+    belief_word,
+    last_row_by,
+    load_belief,
+    row_at,
+    store_belief,
+)
 from kfstream.timeline.step import step
-
-ROW_T, ROW_SENSOR, ROW_STAMP, ROW_COUNTER = map(Reading.column, ("t", "sensor", "stamp", "counter"))
-_BELIEF_WORK = Belief.column("work")
-
-
-@view
-def row_at(line: Timeline, index: int) -> Ints:
-    return line.history[(line.head + index) & (len(line.history) - 1)]  # type: ignore[no-any-return]
-
-
-@inlined
-def load_belief(rules: Rules, line: Timeline, index: int) -> None:
-    copy(row_at(line, index)[len(rules.reading.image) :], rules.belief.image)
-
-
-@inlined
-def store_belief(rules: Rules, line: Timeline, index: int) -> None:
-    copy(rules.belief.image, row_at(line, index)[len(rules.reading.image) :])
-
-
-@inlined
-def _belief_number(rules: Rules, line: Timeline, index: int, column: int) -> int:
-    return row_at(line, index)[len(rules.reading.image) + column]  # type: ignore[no-any-return]
 
 
 @inlined
@@ -80,7 +70,7 @@ def _run(rules: Rules, line: Timeline, index: int) -> int:
     """Apply a stored reading to the loaded belief, and store the checkpoint."""
     belief = rules.belief
     copy(row_at(line, index), rules.reading.image)
-    outcome = step(rules, line)
+    outcome = step(rules, line, index)
     if outcome == INVALID:
         work, failures = belief.work, belief.failures
         load_belief(rules, line, index - 1)
@@ -135,13 +125,28 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
 
 
 @inlined
+def _is_expired(rules: Rules, line: Timeline) -> bool:
+    """Whether no late reading can go before the second row, and no delayed input can need the first."""
+    now, t = rules.belief.t, row_at(line, 1)[ROW_T]
+    if now == NOTHING or now - t <= rules.retention:
+        return False
+    if rules.longest_input_delay == 0:
+        return True
+    earliest_restart = last_row_by(rules, line, line.count, now - rules.retention - 1)
+    return t <= belief_word(rules, line, earliest_restart, BELIEF_T) - rules.longest_input_delay
+
+
+@inlined
 def forget(rules: Rules, line: Timeline, room: int) -> None:
-    """Drop what no late reading can go before, and whatever keeps a rewind from being quick."""
-    now, work = rules.belief.t, rules.belief.work
-    while line.count > 1 and (
-        (now != NOTHING and now - row_at(line, 1)[ROW_T] > rules.retention)
-        or line.count + room > rules.max_history
-        or work - _belief_number(rules, line, 1, _BELIEF_WORK) > rules.max_rewind_work
+    """Drop what has expired, and whatever keeps a rewind from being quick."""
+    while (
+        line.count > 1
+        and not rules.keep_all
+        and (
+            _is_expired(rules, line)
+            or line.count + room > rules.max_history
+            or rules.belief.work - belief_word(rules, line, 1, BELIEF_WORK) > rules.max_rewind_work
+        )
     ):
         line.head = (line.head + 1) & (len(line.history) - 1)
         line.count -= 1

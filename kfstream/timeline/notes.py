@@ -41,12 +41,22 @@ _OUTCOMES = {
     r.DUPLICATE: ("duplicate", "{what} has the same n as one that came before"),
 }
 
+_HEALTH = (
+    "is ok again at {now}",
+    "is coasting at {now}: no reading has come lately",
+    "is overconfident at {now}: its recent NIS is too high, so Q or R is too small or the model is wrong",
+    "is locked out at {now}: its gate has been refusing the readings",
+    "has diverged at {now}: its readings are far from its estimate, or its covariance is running away",
+)
+
 
 def describe(rules: Rules, facts: list[int], sensor: str | None) -> Iterator[tuple[str, str]]:
     """The kind and the message of each event in one result."""
     found = [event for note, event in _NOTES.items() if facts[r.NOTES] & note]
     if facts[r.OUTCOME] in _OUTCOMES:
         found.append(_OUTCOMES[facts[r.OUTCOME]])
+    if facts[r.NOTES] & r.HEALTH_CHANGED:
+        found.append(("health", f"the filter {_HEALTH[facts[r.HEALTH]]}"))
     for kind, template in found:
         message = template.format(
             what=f"the {f'{sensor} reading' if sensor else 'message'} of t = {format_seconds(facts[r.STAMP])}",

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from kfstream.estimators.estimator import Estimator
+from kfstream.estimators.design import design_of
+from kfstream.estimators.estimator import Estimator, Moments
 from kfstream.model.compiled import CompiledModel
 from kfstream.native.structs import IntMatrix, Ints, Matrices, Matrix, Record, Struct, Vector, finder
+from kfstream.protocol import outcomes
 from kfstream.protocol.outcomes import OUTCOMES
 from kfstream.stamps import MAX_STAMP_NS, NS, to_ns
 
@@ -17,7 +19,7 @@ FOREVER = 2 * MAX_STAMP_NS + 10**18
 UPDATED, PREDICTED, REVISED, GATED, TOO_OLD, DUPLICATE, INVALID, HELD = range(len(OUTCOMES))
 
 # What a row asks for.
-MEASURE, SET_INPUTS, FORECAST, EXTRAPOLATE = range(4)
+MEASURE, SET_INPUTS, FORECAST, EXTRAPOLATE, SMOOTH, SMOOTH_ALL = range(6)
 
 # Notes on a result, one bit each.
 (
@@ -31,7 +33,8 @@ MEASURE, SET_INPUTS, FORECAST, EXTRAPOLATE = range(4)
     DIVERGED,
     CLOCK_RESTARTED,
     GAP_CUT,
-) = (1 << bit for bit in range(10))
+    HEALTH_CHANGED,
+) = (1 << bit for bit in range(11))
 
 
 class Reading(Record):
@@ -50,7 +53,7 @@ class Reading(Record):
     R: Matrix
 
 
-class Belief(Record):
+class Belief(Moments):
     """All that the next step depends on, so that a rewind can start from any checkpoint."""
 
     t: int
@@ -60,12 +63,20 @@ class Belief(Record):
     divergences: int
     cut_gaps: int
     log_likelihood: float
-    x: Vector
-    P: Matrix
-    u: Vector
-    gated_run: Ints  # by sensor, as are the next two
+    gated_run: Ints  # by sensor, as are the next three
     nis_sum: Vector
     nis_count: Ints
+    # See `health`.
+    nis_window: Vector  # the recent NIS for each degree of freedom, less one
+    health: int
+    overconfident: int
+    probation: int
+    wild_run: int
+    blank_run: int
+    readings: int
+    last_reading: int
+    interval: float
+    early_variance: float
 
 
 class Timeline(Record):
@@ -75,12 +86,14 @@ class Timeline(Record):
     """
 
     history: IntMatrix  # a power of two of rows
+    steady_gains: Matrix
     head: int
     count: int
     seq: int
     origin: int  # of the grid
     coasting: int  # `coast` is an extrapolation of the newest belief
     too_old_run: int
+    health: int  # as last reported
     last_outcome: int  # of the last measurement that gave an estimate, as are the next two
     last_sensor: int
     last_nis: float
@@ -106,11 +119,11 @@ class Results(Struct):
 
     def __init__(self, rows: int, n: int) -> None:
         super().__init__()
-        self.facts, self.nis = np.empty((rows, 8), np.int64), np.empty(rows)
+        self.facts, self.nis = np.empty((rows, 9), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
 
 
-OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE = range(8)
+OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE, HEALTH = range(9)
 
 
 class Rules(Struct):
@@ -121,7 +134,12 @@ class Rules(Struct):
     belief: Belief
     inputs: Vector  # their starting values
     outcomes: Ints  # of all its timelines together
+    health_counts: Ints  # how many of them are in each state
     delays: Ints  # by sensor, with a last zero for NO_SENSOR
+    delayed_inputs: IntMatrix  # which input, and its delay
+    input_column: int  # where the inputs start in a belief's image
+    longest_input_delay: int
+    shown: int  # the model's own states, without those of delays
     window: int
     retention: int
     max_jump: int
@@ -132,18 +150,27 @@ class Rules(Struct):
     restart_on_clock_jump: int
     max_history: int
     max_rewind_work: int
+    keep_all: int
 
-    def __init__(self, model: CompiledModel, live: bool) -> None:
-        """Without `live` the rows must come in order of time, and none is ever held."""
+    def __init__(self, model: CompiledModel, live: bool, keep_all: bool) -> None:
+        """Without `live` the rows must come in order of time, and none is ever held.
+
+        With `keep_all` the history is never cut, so that all of it can be smoothed.
+        """
         super().__init__()
         spec, stream = model.spec, model.spec.stream
-        n, sensors, inputs = len(spec.states), len(spec.sensors), len(spec.inputs)
+        self.shown, sensors, inputs = len(spec.states), len(spec.sensors), len(spec.inputs)
         m = max(map(len, model.channels.values()))
         self.reading = Reading(z=(m,), u=(inputs,), params=(len(spec.params),), R=(m, m))
-        by_sensor = dict.fromkeys(("gated_run", "nis_sum", "nis_count"), (sensors,))
-        self.belief = belief = Belief(x=(n,), P=(n, n), u=(inputs,), **by_sensor)
-        self.estimator = Estimator(model, belief.x, belief.P, belief.u)
+        by_sensor = dict.fromkeys(("gated_run", "nis_sum", "nis_count", "nis_window"), (sensors,))
+        self.belief = belief = Belief(**Moments.shapes(model), **by_sensor)
+        self.estimator = Estimator(model, belief, design_of(model).robust_scaling)
+        delayed = [(index, to_ns(seconds)) for index, seconds in model.equations.delays.inputs]
+        self.delayed_inputs = np.array(delayed, np.int64).reshape(-1, 2)
+        self.input_column = (belief.u.ctypes.data - belief.image.ctypes.data) // 8
+        self.longest_input_delay = max((delay for _, delay in delayed), default=0)
         self.inputs = model.inputs
+        self.health_counts = np.zeros(len(outcomes.HEALTH), np.int64)
         self.outcomes = np.zeros(len(OUTCOMES), np.int64)
         self.delays = np.array([to_ns(sensor.delay) for sensor in spec.sensors.values()] + [0])
 
@@ -159,6 +186,7 @@ class Rules(Struct):
         row_bytes = self.reading.image.nbytes + belief.image.nbytes
         self.max_history = 1 << max(4, int(math.log2(model.limits.history_bytes / row_bytes)))
         self.max_rewind_work = self.estimator.max_steps
+        self.keep_all = keep_all
 
 
 def _span(seconds: float) -> int:

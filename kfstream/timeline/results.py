@@ -1,16 +1,20 @@
 """Reading the kernel's results."""
 
-from kfstream.errors import MeasurementError
+from typing import Any
+
+from kfstream.errors import MeasurementError, ModelError
+from kfstream.model.compiled import CompiledModel
+from kfstream.native.structs import Ints, Matrices, Matrix
 from kfstream.protocol.estimates import Estimate
-from kfstream.protocol.outcomes import OUTCOMES
-from kfstream.stamps import format_seconds
+from kfstream.protocol.outcomes import HEALTH, OUTCOMES
+from kfstream.stamps import NS, format_seconds
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results, Timeline
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
-    outcome, _, _, seq, t_ns, stamp, sensor, _ = out.facts[index].tolist()
+    outcome, _, _, seq, t_ns, stamp, sensor, _, health = out.facts[index].tolist()
     nis = out.nis.item(index)
     return Estimate(
         id,
@@ -22,6 +26,7 @@ def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
         engine.writer.sensor_names[sensor],
         nis if nis == nis else None,
         stamp,
+        health=HEALTH[health],
     )
 
 
@@ -30,15 +35,60 @@ def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:
     belief = engine.newest(line)
     t_ns, nis = None if belief.t == r.NOTHING else belief.t, line.last_nis
     status, sensor = OUTCOMES[line.last_outcome], engine.writer.sensor_names[line.last_sensor]
+    n = engine.states
+    x, P = belief.x[:n].copy(), belief.P[:n, :n].copy()
     return Estimate(
-        id, line.seq, t_ns, belief.x.copy(), belief.P.copy(), status, sensor, nis if nis == nis else None
+        id, line.seq, t_ns, x, P, status, sensor, nis if nis == nis else None, health=HEALTH[line.health]
     )
 
 
+def noise_scales(engine: Engine, line: Timeline) -> dict[str, Any] | None:
+    """The factors that adaptive noise has put on Q, and on the R of each sensor's channels."""
+    if engine.model.spec.adaptive is None:
+        return None
+    scales = iter(engine.newest(line).noise_scales.tolist())
+    return {
+        "Q": next(scales),
+        "R": {name: [next(scales) for _ in each] for name, each in engine.model.channels.items()},
+    }
+
+
+def _ask(engine: Engine, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
+    out = Results(rows + 2, engine.states)
+    engine.run(engine.as_words(engine.writer.request(line.address, 0, kind, t_ns)), out, lambda _: line)
+    return out
+
+
+def check_smoothable(model: CompiledModel) -> None:
+    if model.kind not in ("kf", "ekf", "ukf"):
+        raise ModelError(f"smoothing needs the filter kf, ekf or ukf, and this is {model.kind}")
+
+
+def smooth(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
+    check_smoothable(engine.model)
+    estimate = estimate_at(engine, _ask(engine, line, r.SMOOTH, t_ns), 0, id)
+    if estimate.status == "too_old":
+        problem = f"cannot smooth t = {format_seconds(t_ns)}: "
+        if estimate.t_ns is None or t_ns > estimate.t_ns:
+            raise MeasurementError(problem + "the filter has not got there yet; use forecast")
+        raise MeasurementError(
+            f"{problem}it is before the filter's history, which goes back from t = {format_seconds(estimate.t_ns)} "
+            f"by at most the window of {engine.rules.window / NS:g} s"
+        )
+    estimate.status, estimate.reading_t_ns = "smoothed", None
+    return estimate
+
+
+def smooth_all(engine: Engine, line: Timeline) -> tuple[Ints, Matrix, Matrices]:
+    """The times in a timeline's history, oldest first, with the smoothed x and P at each."""
+    check_smoothable(engine.model)
+    out = _ask(engine, line, r.SMOOTH_ALL, 0, line.count)
+    count = out.count
+    return out.facts[:count, r.TIME][::-1], out.x[:count][::-1], out.P[:count][::-1]
+
+
 def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
-    out = Results(2, engine.states)
-    engine.run(engine.as_words(engine.writer.request(line.address, 0, r.FORECAST, t_ns)), out, lambda _: line)
-    estimate = estimate_at(engine, out, 0, id)
+    estimate = estimate_at(engine, _ask(engine, line, r.FORECAST, t_ns), 0, id)
     if estimate.status == "too_old":
         now = format_seconds(estimate.t_ns or 0)
         raise MeasurementError(

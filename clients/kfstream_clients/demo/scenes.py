@@ -55,6 +55,7 @@ def _true_load(t_ns: int) -> dict[str, float]:
 def _router(bundled: dict[str, Any]) -> dict[str, Any]:
     """Nobody tells the filter that the load changes, so the number of flows becomes a drifting state."""
     model = _gated(bundled, prior_variances=[4, 2500, 25])
+    del model["uncertainty"]
     model["states"].append("N")
     model["units"]["N"] = "flows"
     model["initial"]["x"].append(model["params"].pop("N"))

@@ -30,12 +30,21 @@ def compile_model(
             return source._compiled
         source = source.to_dict()
     if isinstance(source, Mapping):
-        return CompiledModel(to_plain(source) | changes, limits)
+        return _build(to_plain(source) | changes, limits)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"a model is a path, a bundled name or a dict, not {type(source).__name__}")
     path = find_model(source)
     content = read_model_file(path, limits)
     try:
-        return CompiledModel(content | changes, limits)
+        return _build(content | changes, limits)
     except ModelError as error:
         raise ModelError(f"{source}: {error}") from None
+
+
+def _build(content: dict[str, Any], limits: Limits) -> CompiledModel:
+    model = CompiledModel(content, limits)
+    if model.kind == "steady" or model.is_uncertain:
+        from kfstream.estimators.design import design_of
+
+        design_of(model)  # refuses a filter that does not exist for this model
+    return model

@@ -1,0 +1,42 @@
+"""Reading and writing the rows of an instance's history."""
+
+from kfstream.native.arrays import copy
+from kfstream.native.jit import inlined, kernel, view
+from kfstream.native.structs import Ints
+from kfstream.timeline.records import Belief, Reading, Rules, Timeline
+
+ROW_T, ROW_SENSOR, ROW_STAMP, ROW_COUNTER = map(Reading.column, ("t", "sensor", "stamp", "counter"))
+BELIEF_T, BELIEF_WORK = map(Belief.column, ("t", "work"))
+
+
+@view
+def row_at(line: Timeline, index: int) -> Ints:
+    return line.history[(line.head + index) & (len(line.history) - 1)]  # type: ignore[no-any-return]
+
+
+@inlined
+def load_belief(rules: Rules, line: Timeline, index: int) -> None:
+    copy(row_at(line, index)[len(rules.reading.image) :], rules.belief.image)
+
+
+@inlined
+def store_belief(rules: Rules, line: Timeline, index: int) -> None:
+    copy(rules.belief.image, row_at(line, index)[len(rules.reading.image) :])
+
+
+@inlined
+def belief_word(rules: Rules, line: Timeline, index: int, column: int) -> int:
+    return row_at(line, index)[len(rules.reading.image) + column]  # type: ignore[no-any-return]
+
+
+@kernel
+def last_row_by(rules: Rules, line: Timeline, rows: int, t: int) -> int:
+    """Among the first `rows`, the last whose belief is for `t` or earlier; else the oldest."""
+    low, high = 0, rows
+    while high - low > 1:
+        middle = (low + high) // 2
+        if belief_word(rules, line, middle, BELIEF_T) <= t:
+            low = middle
+        else:
+            high = middle
+    return low
