@@ -7,6 +7,8 @@ from importlib.metadata import entry_points
 
 import typer
 
+from kfstream.cli.check import check
+from kfstream.cli.fit import fit
 from kfstream.cli.new import new
 from kfstream.cli.replay import replay
 from kfstream.cli.serve import serve
@@ -21,7 +23,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for built_in in (new, serve, replay):
+    for built_in in (new, check, serve, replay, fit):
         app.command()(built_in)
     for entry in entry_points(group="kfstream.commands"):
         command = entry.load()

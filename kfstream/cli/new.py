@@ -36,6 +36,4 @@ def new(
         raise ModelError(f"{file}: exists already; choose another name") from None
     except OSError as error:
         raise ModelError(f"cannot write {file}: {error.strerror}") from None
-    _log.info(
-        "wrote %s; edit it, then try `kfstream replay %s LOG.csv` or `kfstream serve %s`", file, file, file
-    )
+    _log.info("wrote %s; edit it, then run `kfstream check %s`", file, file)

@@ -28,7 +28,7 @@ def serve(
 ) -> None:
     """Run the service: measurements in, live estimates out."""
     from kfstream.limits import DEFAULT_LIMITS
-    from kfstream.model.loading import compile_model
+    from kfstream.loading import compile_model
     from kfstream.service.server import Server
 
     if not is_loopback(host) and not insecure:

@@ -10,6 +10,7 @@ from kfstream.replaying.report import Report
 from kfstream.replaying.source import Source, chunk_size
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
+from kfstream.timeline.results import smooth_all
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,14 @@ def run_rows(fleet: Fleet, source: Source, report: Report) -> Estimates:
     filled = 0
     for chunk in source.chunks:
         rows, start = engine.as_words(chunk), 0
+        if fleet.details:
+            fleet.details.add_rows(chunk)
         while start < len(rows):
             out.count, out.x, out.P = 0, x[filled:], P[filled:]
             start = engine.run(rows, out, fleet.by_address.__getitem__, start)
             facts = out.facts[: out.count]
+            if fleet.details:
+                fleet.details.add_results(facts, out.nis[: out.count])
             if facts[:, r.OUTCOME].max() > r.GATED or facts[:, r.NOTES].max():
                 report.take(facts)
                 kept = np.flatnonzero(facts[:, r.OUTCOME] <= r.GATED)
@@ -66,3 +71,15 @@ def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
     moves_on = (np.diff(made.t_ns[order]) != 0) | (np.diff(made.member[order]) != 0)
     last = order[np.append(moves_on, True)]
     return made[last[np.argsort(made.t_ns[last], kind="stable")] if by_time else np.sort(last)]
+
+
+def smooth_in_place(fleet: Fleet, made: Estimates) -> None:
+    """The timelines must have kept all of their history."""
+    members = np.zeros(len(made.t_ns), np.int64) if made.member is None else made.member
+    ends = np.cumsum(np.bincount(members, minlength=len(fleet.by_id)))
+    for line, rows in zip(
+        fleet.by_id.values(), np.split(np.argsort(members, kind="stable"), ends), strict=False
+    ):
+        t_ns, x, P = smooth_all(fleet.engine, line)
+        places = np.searchsorted(t_ns, made.t_ns[rows])
+        made.x[rows], made.P[rows] = x[places], P[places]

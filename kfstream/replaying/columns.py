@@ -36,6 +36,7 @@ class Layout:
     unit: str
     id: int | None
     columns: dict[Slot, int]
+    truth: dict[str, int]  # by state
 
 
 def listed(names: Iterable[str]) -> str:
@@ -58,7 +59,7 @@ class Matcher:
     def __init__(self, model: CompiledModel, time: str | None, unit: str, mapping: Mapping[str, str]) -> None:
         if unit not in DIGITS:
             raise LogError(f"--time-unit: {quoted(str(unit))} is not one of {', '.join(DIGITS)}")
-        self.unit, self._time = unit, time
+        self.unit, self._time, self._states = unit, time, model.spec.states
         self._slots = [
             Slot(sensor, index, f"{name}.{channel}", (channel, name) if len(channels) == 1 else (channel,))
             for sensor, (name, channels) in enumerate(model.channels.items())
@@ -86,7 +87,7 @@ class Matcher:
                     f"{table.name}: no column matches a channel. Its columns are {listed(table.headers)}; "
                     f"the channels are {channels}. Name one with --map SENSOR.CHANNEL=COLUMN"
                 )
-            used = {layout.time, layout.id, *layout.columns.values()}
+            used = {layout.time, layout.id, *layout.columns.values(), *layout.truth.values()}
             if unused := [name for index, name in enumerate(table.headers) if index not in used]:
                 _log.info("%s: columns not used: %s", table.name, listed(unused))
         return layouts
@@ -124,7 +125,12 @@ class Matcher:
                 columns |= found
                 free = {index: name for index, name in free.items() if index not in found.values()}
         unit = "ns" if _folded(table.headers[time]) == "t_ns" else self.unit
-        return Layout(time, unit, _find(table, "id", free), columns)
+        truth = {
+            state: index
+            for state in self._states
+            if (index := _find(table, f"{state}_true", free)) is not None
+        }
+        return Layout(time, unit, _find(table, "id", free), columns, truth)
 
     def _claim(
         self, table: Table, free: dict[int, str], filled: dict[Slot, int], fits: dict[int, list[Slot]]

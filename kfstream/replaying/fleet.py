@@ -3,6 +3,7 @@
 import re
 
 from kfstream.errors import MeasurementError, quoted
+from kfstream.replaying.details import Details
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Timeline
 
@@ -13,8 +14,8 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 class Fleet:
     """Its timelines are in the order that their ids were first seen."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    def __init__(self, engine: Engine, details: Details | None = None) -> None:
+        self.engine, self.details = engine, details
         self.by_id: dict[str, Timeline] = {}
         self.by_address: dict[int, Timeline] = {}
 
@@ -28,6 +29,8 @@ class Fleet:
             self._check(id)
             line = self.by_id[id] = self.engine.new_timeline()
             self.by_address[line.address] = line
+            if self.details:
+                self.details.meet(id, line.address)
         return self.by_id[id].address
 
     def _check(self, id: str) -> None:

@@ -34,7 +34,10 @@ def message_source(log: Messages, unit: str, fleet: Fleet, first_tag: int, heard
                     str(key): number for key in fields if key not in _FIELDS and str(key) not in unknown
                 }
             timeline = fleet.address_of(_read_id(fields.get("id")))
-            image += writer.measurement(timeline, first_tag + number, _read(fields, unit))[0]
+            measurement = _read(fields, unit)
+            image += writer.measurement(timeline, first_tag + number, measurement)[0]
+            if fleet.details and measurement.truth:
+                fleet.details.add_truth(timeline, measurement.stamp(), measurement.truth)
         except ValueError as error:
             _note_unknown(log, unknown)  # a mistyped key is often the cause
             raise LogError(f"{log.place(number)}: {error}") from None

@@ -24,10 +24,14 @@ def table_source(table: Table, layout: Layout, fleet: Fleet, first_tag: int) -> 
 
 class _TableRows:
     def __init__(self, table: Table, layout: Layout, fleet: Fleet, first_tag: int) -> None:
-        values = table.values(layout.time, layout.unit, list(layout.columns.values()))
+        truth = layout.truth if fleet.details else {}
+        values = table.values(layout.time, layout.unit, [*layout.columns.values(), *truth.values()])
         self._engine, self._first_tag, self._stamps = fleet.engine, first_tag, values.stamps
         self.ascending = bool((values.stamps[1:] > values.stamps[:-1]).all())
         self._timelines = _timelines(table, layout, fleet, values.stamps)
+        if fleet.details:
+            columns = {state: values.numbers[column] for state, column in truth.items()}
+            fleet.details.add_true_columns(self._timelines, values.stamps, columns)
         self._numbers = {slot: values.numbers[column] for slot, column in layout.columns.items()}
         self._sensors = np.array([NO_SENSOR, *sorted({slot.sensor for slot in self._numbers} - {NO_SENSOR})])
         # By sensor and row of the table: whether there is a measurement.

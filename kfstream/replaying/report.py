@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kfstream.native.structs import IntMatrix
-from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.replaying.fleet import NO_ID, Fleet
 from kfstream.stamps import format_seconds
 from kfstream.timeline import records as r
@@ -25,9 +25,11 @@ class Report:
 
     def take(self, facts: IntMatrix) -> None:
         """Count the events of these results, and note the first few of each kind."""
-        outcomes, notes = facts[:, r.OUTCOME], facts[:, r.NOTES] & ~r.WAS_HELD
+        outcomes, notes = facts[:, r.OUTCOME], facts[:, r.NOTES] & ~(r.WAS_HELD | r.HEALTH_CHANGED)
         # A held measurement is worth a note only if it is refused, or still held at the end.
         eventful = (notes != 0) | (outcomes == r.DUPLICATE)
+        facts = facts.copy()
+        facts[:, r.NOTES] = notes
         facts, causes = facts[eventful], (notes * len(OUTCOMES) + outcomes)[eventful]
         for cause in np.unique(causes):
             alike = facts[causes == cause]
@@ -59,6 +61,14 @@ class Report:
             _log.info("%d ids, each with a filter of its own", len(lines))
             if NO_ID in lines:
                 _log.warning("some measurements have no id; they are filtered apart from those that have one")
+        health = {
+            name: count
+            for name, count in zip(HEALTH, engine.rules.health_counts.tolist(), strict=True)
+            if count
+        }
+        for name in sorted(health.keys() & {"overconfident", "diverged"}):
+            which = "the filter ends" if len(lines) == 1 else f"{health[name]} of the filters end"
+            _log.warning("%s %s; --plot shows where, and `kfstream fit` learns the noise", which, name)
         means = (
             total / count if count else None
             for total, count in zip(nis_sum.tolist(), nis_count.tolist(), strict=True)
@@ -68,6 +78,7 @@ class Report:
             "log_likelihood": log_likelihood,
             "mean_nis": dict(zip(sensors, means, strict=True)),
             "events": dict(self._events),
+            "health": health,
         }
 
     def _note(self, kind: str, tag: int, message: str) -> None:

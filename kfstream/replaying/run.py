@@ -1,15 +1,18 @@
 """`replay`: from a model and logs to a track."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from kfstream.errors import LogError
+from kfstream.loading import ModelLike, compile_model
 from kfstream.logs.log import Log, Messages
 from kfstream.logs.opening import LogLike, open_logs
-from kfstream.model.loading import ModelLike, compile_model
-from kfstream.replaying.collect import last_of_each_time, run_rows
+from kfstream.model.compiled import CompiledModel
+from kfstream.replaying.collect import last_of_each_time, run_rows, smooth_in_place
 from kfstream.replaying.columns import Matcher
+from kfstream.replaying.details import Details
 from kfstream.replaying.fleet import Fleet
 from kfstream.replaying.from_messages import message_source
 from kfstream.replaying.from_table import table_source
@@ -17,6 +20,17 @@ from kfstream.replaying.report import Report
 from kfstream.replaying.source import PLACE_BITS, Source, merge
 from kfstream.replaying.track import Track
 from kfstream.timeline.engine import Engine
+from kfstream.timeline.results import check_smoothable
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """How logs are to be read."""
+
+    time: str | None = None
+    time_unit: str = "s"
+    map: Mapping[str, str] = field(default_factory=dict)
+    as_arrived: bool = False
 
 
 def replay(
@@ -24,6 +38,7 @@ def replay(
     log: LogLike,
     *,
     filter: str | None = None,
+    smooth: bool = False,
     time: str | None = None,
     time_unit: str = "s",
     map: Mapping[str, str] | None = None,
@@ -31,21 +46,39 @@ def replay(
 ) -> Track:
     """Filter a log: a path, a list of paths, a dict of columns, or a list of measurements.
 
-    `filter` replaces the model's kind of estimator. `time` names a table's time column and `time_unit` is
-    its unit: s, ms, us or ns. `map` gives columns by channel: `{"gps.x": "east"}`. Measurements are put in
-    order of time, unless `as_arrived` asks for what the service would have done with them as they stand.
+    `filter` replaces the model's kind of estimator. With `smooth`, each estimate draws on the later readings
+    too. `time` names a table's time column and `time_unit` is its unit: s, ms, us or ns. `map` gives columns
+    by channel: `{"gps.x": "east"}`. Measurements are put in order of time, unless `as_arrived` asks for what
+    the service would have done with them as they stand.
 
     Raises `LogError`, naming the row. Notes on what was refused are logged as warnings.
     """
-    compiled = compile_model(model, filter=filter)
-    matcher = Matcher(compiled, time, time_unit, map or {})
-    logs = open_logs(log, compiled.channels)
-    fleet = Fleet(Engine(compiled, live=as_arrived))
-    source = merge(fleet.engine, _sources(logs, matcher, fleet), as_arrived)
+    options = LogOptions(time, time_unit, map or {}, as_arrived)
+    return run_replay(compile_model(model, filter=filter), log, options, smooth)
+
+
+def open_rows(fleet: Fleet, log: LogLike, options: LogOptions) -> Source:
+    """The rows of all the logs, in the order that they are to be run."""
+    model = fleet.engine.model
+    matcher = Matcher(model, options.time, options.time_unit, options.map)
+    return merge(fleet.engine, _sources(open_logs(log, model.channels), matcher, fleet), options.as_arrived)
+
+
+def run_replay(
+    model: CompiledModel, log: LogLike, options: LogOptions, smooth: bool, details: Details | None = None
+) -> Track:
+    if smooth:
+        check_smoothable(model)
+        if options.as_arrived:
+            raise LogError("--smooth needs the whole log in order of time, so it cannot go with --as-arrived")
+    fleet = Fleet(Engine(model, live=options.as_arrived, keep_all=smooth), details)
+    source = open_rows(fleet, log, options)
     report = Report(fleet, source.place)
-    kept = last_of_each_time(run_rows(fleet, source, report), by_time=not as_arrived)
+    kept = last_of_each_time(run_rows(fleet, source, report), by_time=not options.as_arrived)
+    if smooth:
+        smooth_in_place(fleet, kept)
     return Track(
-        states=tuple(compiled.spec.states),
+        states=tuple(model.spec.states),
         t_ns=kept.t_ns,
         x=kept.x,
         P=kept.P,

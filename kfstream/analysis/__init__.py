@@ -1,0 +1,1 @@
+"""Tools to trust and tune a filter: checks, fitting and plots."""

@@ -1,0 +1,99 @@
+"""`kfstream fit`."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from kfstream.cli.options import ColumnMap, FilterKind, LogPaths, ModelName, TimeColumn, TimeUnit, read_pairs
+from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
+
+_log = logging.getLogger(__name__)
+
+
+def fit(
+    model: ModelName,
+    logs: LogPaths,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output", "-o", metavar="FILE", help="Write the tuned model here instead of to standard output."
+        ),
+    ] = None,
+    param: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Learn this parameter too. Repeatable.")
+    ] = None,
+    fix: Annotated[
+        list[str] | None, Option(metavar="Q|R|SENSOR.R", help="Leave this noise as it is. Repeatable.")
+    ] = None,
+    filter: FilterKind = None,
+    time: TimeColumn = None,
+    time_unit: TimeUnit = "s",
+    map: ColumnMap = None,
+) -> None:
+    """Learn Q, R and chosen parameters from logs, and write the tuned model."""
+    import tomlkit
+
+    from kfstream.analysis import fit as fitting
+    from kfstream.analysis.unknowns import find_unknowns, put
+    from kfstream.loading import compile_model
+    from kfstream.model.files import find_model, read_model_text
+    from kfstream.replaying.run import LogOptions
+
+    output, path = output or STANDARD_OUTPUT, find_model(model)
+    refuse_overwriting([output], [path, *(log.expanduser() for log in logs)])
+    compiled = compile_model(model, filter=filter)
+    unknowns = find_unknowns(compiled, param or [], fix or [])
+    document = tomlkit.parse(read_model_text(path))
+    with whole_file(output) as file:
+        with _progress() as progress:
+            result = fitting.fit(
+                compiled, unknowns, logs, LogOptions(time, time_unit, read_pairs(map or [])), progress
+            )
+        for where, value in unknowns.changes(result.values):
+            put(document, where, value)
+        file.write(tomlkit.dumps(document).encode(errors="surrogateescape"))
+    left_out = f", leaving out {result.outliers} that the gates refuse" if result.outliers else ""
+    _log.info(
+        "log-likelihood %.4f -> %.4f, on %d readings%s", *result.log_likelihoods, result.readings, left_out
+    )
+    width = max(len(each.label) for each in unknowns.each)
+    for each in unknowns.each:
+        unit, doubt = (
+            unknowns.shown_as.get(each.param, 1),
+            "  (this log hardly determines it)" * (each.param in result.vague),
+        )
+        _log.info(
+            "  %-*s  %.6g -> %.6g%s",
+            width,
+            each.label,
+            each.start * unit,
+            result.values[each.param] * unit,
+            doubt,
+        )
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, float], None]]:
+    """A live line on a terminal; otherwise a line now and then."""
+    from rich.console import Console
+
+    text = "fitting: pass {}, best log-likelihood {:.4f}"
+    if sys.stderr.isatty():
+        with Console(stderr=True).status("reading the log") as status:
+            yield lambda passes, best: status.update(text.format(passes, best))
+        return
+    due = 0.0
+
+    def report(passes: int, best: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + 2
+            _log.info("%s", text.format(passes, best))
+
+    yield report
