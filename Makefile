@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench comparison
 
 demo: .venv/.installed
 	$(BIN)/kfstream demo $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/replay.py
+
+comparison: .venv/.installed-dev
+	$(BIN)/python -m experiments
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("kfstream needs Python 3.11 or later: make PYTHON=python3.11")'
