@@ -14,7 +14,8 @@ from joint_gaussian import disguised
 from references import lidar_radar_case
 from serving import walk
 
-KINDS = ["kf", "ekf"]
+# Those with the optimal gain. `test_contract` holds what the others share with them.
+KINDS = ["kf", "robust", "ekf", "ukf"]
 _names = (f"case{number}" for number in itertools.count())
 RESET = object()
 
@@ -114,6 +115,36 @@ def test_uneven_gaps(run, ticks):
     assert run(scalar(), (1, 1), *ticks, (5, 5)).is_at(Fraction(72, 17), Fraction(14, 17))
 
 
+@pytest.mark.parametrize("kind", ["kf", "ekf", "ukf"])
+@pytest.mark.parametrize(
+    ("model", "readings", "expected"),
+    [
+        (
+            scalar(),
+            [(1, 1), (5, 5)],
+            [(Fraction(20, 17), Fraction(10, 17)), (Fraction(72, 17), Fraction(14, 17))],
+        ),
+        (
+            walk("walk", inputs={"push": 10}, dynamics={"A": [[0]], "B": [[1]], "Q": 1}),
+            [(1, 10), (2, 20)],
+            [(10, Fraction(1, 2)), (20, Fraction(5, 8))],
+        ),
+    ],
+    ids=["over uneven gaps", "with inputs"],
+)
+def test_smoothing(model, readings, expected, kind, client):
+    model = (model if kind == "kf" else disguised(model)) | {"filter": kind, "name": next(_names)}
+    measurements = [{"t": t, "z": z} for t, z in readings]
+    running, track = kfstream.Filter(model), kfstream.replay(model, measurements, smooth=True)
+    client.send(client.put_model(model), measurements)
+    for measurement in measurements:
+        running.observe(**measurement)
+    for row, ((t, _), (x, P)) in enumerate(zip(readings, expected, strict=True)):
+        for estimate in (running.smooth(t), client.smooth(model["name"], t)):
+            assert End(t, estimate.x, estimate.P, Counter()).is_at(x, P)
+        assert End(t, track.x[row], track.P[row], Counter()).is_at(x, P)
+
+
 def test_late(run):
     end = run(scalar(), (1, 1), (3, 3), (2, 2))
     assert end.is_at(Fraction(17, 7), Fraction(13, 21))
@@ -202,7 +233,7 @@ def test_wrong_shape(run):
 
 
 @pytest.mark.parametrize("route", [in_process, in_replay, on_the_wire])
-@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("kind", KINDS[2:])
 def test_singular_jacobian(route, kind, client):
     model = lidar_radar_case("obj_pose-laser-radar-synthetic-input.txt")[0] | {"filter": kind}
     model["initial"]["x"] = [0, 0, 0, 0]

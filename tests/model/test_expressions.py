@@ -4,7 +4,7 @@ import sympy
 from pytest import approx
 
 import kfstream
-from kfstream.model.loading import compile_model
+from kfstream.loading import compile_model
 
 
 def with_sensor(expression, **more):

@@ -30,6 +30,7 @@ def test_an_estimate_has_the_documented_topic_and_fields(peer, name):
         "status": "updated",
         "sensor": "y",
         "nis": approx(1 / 3),
+        "health": "ok",
         "reading_t_ns": 10**9,
         "z": [1.0],
         "truth": {"level": 0.5},

@@ -14,6 +14,7 @@ DYNAMICS = {
     "linear": {"rate": ["v", "push - v - p"], "Q": [0, 1]},
     "nonlinear": {"rate": ["v", "push - v - sin(p)"], "Q": [0, 1], "max_step": 0.1},
     "grid": {"next": ["p/2 + v/10", "v/2 + push"], "Q": 1, "period": 0.3},
+    "delays": {"rate": ["v", "delay(push, 0.45) - v - delay(p, 0.2)"], "Q": [0, 1]},
     "gaps": {"next": ["p + v*dt", "v + push*dt"], "Q": ["dt", "dt"]},
 }
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 import kfstream
 from kfstream.limits import Limits
-from kfstream.model.loading import compile_model
+from kfstream.loading import compile_model
 from serving import counted, walk
 
 UNSTARTED = {"x": [0], "P": 1}
