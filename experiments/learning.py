@@ -136,7 +136,7 @@ def section(images: Path) -> str:
 Its 95% bounds are {NIS_BOUNDS[0]:.3f} and {NIS_BOUNDS[1]:.3f}.
 The median factors are {R:.2f} on R and {Q:.2f} on Q.
 
-**`fit`.** The Nile's yearly flow (as statsmodels ships it), as a random walk. Durbin and Koopman give R = {NILE_R} and
+**`fit`.** The Nile's yearly flow (as statsmodels ships it), as a random walk. The published fit is R = {NILE_R} and
 Q = {NILE_Q}.
 
 {table(["Start, as factors on R and Q", "R", "Q"], fits)}

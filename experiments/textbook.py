@@ -53,7 +53,7 @@ def section(steps: int = 500_000) -> str:
     simulated = exact_error_covariance("kf", 0)[0]
     return f"""## The textbook system: KF and `robust`
 
-The bundled `textbook` model, from Xie, Soh and de Souza. The true F[1][1] is 1 + d, and the table gives the
+The bundled `textbook` model, a benchmark of robust filtering. The true F[1][1] is 1 + d, and the table gives the
 variance of the one-step prediction error in x1. "Impulses" feeds a settled filter one unit of each noise, and sums
 the squared errors, which gives the variance with no sampling error. "Noise" is {steps:,} steps of random noise, with
 its standard error.
