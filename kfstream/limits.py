@@ -1,6 +1,10 @@
 """How much we accept. Past a limit comes a quick refusal that names it."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+
+from kfstream.errors import ServiceError, quoted, suggestion
 
 
 @dataclass(frozen=True)
@@ -15,10 +19,54 @@ class Limits:
     operations: int = 100_000  # in a model with its Jacobians
     history_bytes: int = 32 << 20  # for each instance
     message_bytes: int = 16 << 20
+    nesting: int = 32
     rows: int = 100_000  # in one body
+    backlog: int = 100_000  # rows waiting for one slow instance
     id_bytes: int = 256
     models: int = 1000
     instances: int = 1_000_000
 
 
 DEFAULT_LIMITS = Limits()
+# The parser recurses, and msgpack has a depth of its own.
+_CEILINGS = {"expression_depth": 150, "nesting": 1000}
+_FLOORS = {"message_bytes": 1024, "nesting": 4}
+_SIZES = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
+_DURATIONS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _quantity(setting: str, text: str, units: Mapping[str, int], suffix: str, example: str) -> float:
+    match = re.fullmatch(
+        rf"([0-9]{{1,15}}(?:\.[0-9]+)?) ?([a-z]??){suffix}", text.strip().lower().replace("_", "")
+    )
+    if not match or match[2] not in units or float(match[1]) == 0:
+        raise ServiceError(
+            "bad_setting", f"{setting}: {quoted(text)} should be above zero, such as {example}"
+        )
+    return float(match[1]) * units[match[2]]
+
+
+def read_size(setting: str, text: str) -> int:
+    return max(1, min(int(_quantity(setting, text, _SIZES, "(?:i?b)?", "5000, 64M or 2G")), 2**60))
+
+
+def read_duration(setting: str, text: str) -> float:
+    return _quantity(setting, text, _DURATIONS, "", "90s, 30m, 12h or 7d")
+
+
+def read_limits(pairs: Iterable[str], environment: Mapping[str, str]) -> Limits:
+    """From NAME=VALUE pairs, and failing those from KFSTREAM_LIMIT_NAME variables."""
+    prefix, known = "KFSTREAM_LIMIT_", [field.name for field in fields(Limits)]
+    given = [
+        (name.removeprefix(prefix), text) for name, text in environment.items() if name.startswith(prefix)
+    ]
+    values = {}
+    for spelt, text in [*given, *(pair.partition("=")[::2] for pair in pairs)]:
+        name = spelt.strip().lower().replace("-", "_")
+        if name not in known:
+            raise ServiceError("bad_setting", f"unknown limit {quoted(name)}; {suggestion(name, known)}")
+        values[name] = read_size(f"the limit {name}", text)
+        least, most = _FLOORS.get(name, 1), _CEILINGS.get(name, 2**40 if name == "history_bytes" else 2**30)
+        if not least <= values[name] <= most:
+            raise ServiceError("bad_setting", f"the limit {name} should be from {least} to {most}")
+    return Limits(**values)

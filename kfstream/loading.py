@@ -36,7 +36,7 @@ def compile_model(
     path = find_model(source)
     content = read_model_file(path, limits)
     try:
-        return _build(content | changes, limits)
+        return _build(to_plain(content) | changes, limits)
     except ModelError as error:
         raise ModelError(f"{source}: {error}") from None
 

@@ -14,4 +14,6 @@ def to_plain(value: Any, depth: int = _DEEPER_THAN_ANY_FORMAT) -> Any:
         return {key: to_plain(entry, depth - 1) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [to_plain(entry, depth - 1) for entry in value]
+    if type(value) is int and 2**63 <= abs(value) < 10**300:
+        return float(value)  # msgpack could not carry it
     return value.tolist() if hasattr(value, "tolist") else value

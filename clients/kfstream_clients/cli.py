@@ -1,5 +1,6 @@
 """`kfstream demo`."""
 
+import os
 from typing import Annotated
 
 from typer import Option
@@ -17,4 +18,7 @@ def demo(
     """Watch the service track two simulated, faulty sensors."""
     from kfstream_clients.demo.run import run_demo
 
+    # The demo has a service of its own, which the settings for a real one must not reach.
+    for name in [name for name in os.environ if name.startswith("KFSTREAM_")]:
+        del os.environ[name]
     run_demo(seconds, seed, port)

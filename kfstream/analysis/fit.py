@@ -64,9 +64,10 @@ class _Likelihood:
 
     def _run(self, engine: Engine, rows: Any, point: Floats) -> Any:
         """The outcome of each row."""
-        prior, lines = engine.prior(self.values(point)), self._fleet.by_address
-        for line in lines.values():
-            engine.reset(line, prior)
+        values, lines = self.values(point), self._fleet.by_address
+        usual = engine.prior(values)
+        for line, (params, initial) in zip(lines.values(), self._fleet.starts, strict=True):
+            engine.reset(line, engine.prior(values | (params or {}), initial) if params or initial else usual)
         words, out, start, outcomes = engine.as_words(rows), Results(1024, engine.states), 0, []
         while start < len(words):
             out.count = 0
@@ -82,10 +83,10 @@ class _Likelihood:
         except ModelError:
             return -math.inf
         # Leaving readings out must never be a way to a better score.
-        invalid = np.count_nonzero(outcomes == r.INVALID)
+        invalid = int(np.count_nonzero(outcomes == r.INVALID))
         self._tolerated = min(self._tolerated, invalid)
         self.readings = int(np.count_nonzero(outcomes == r.UPDATED))
-        total = sum(engine.newest(line).log_likelihood for line in self._fleet.by_id.values())
+        total = sum(engine.newest(line).log_likelihood for line in self._fleet.by_address.values())
         return total if invalid == self._tolerated else -math.inf
 
     def leave_out_gated(self, point: Floats) -> int:

@@ -8,10 +8,13 @@ from importlib.metadata import entry_points
 import typer
 
 from kfstream.cli.check import check
+from kfstream.cli.export import export
 from kfstream.cli.fit import fit
+from kfstream.cli.keygen import keygen
 from kfstream.cli.new import new
 from kfstream.cli.replay import replay
 from kfstream.cli.serve import serve
+from kfstream.cli.status import status
 from kfstream.errors import KfstreamError
 
 
@@ -23,7 +26,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for built_in in (new, check, serve, replay, fit):
+    for built_in in (new, check, serve, status, replay, fit, export, keygen):
         app.command()(built_in)
     for entry in entry_points(group="kfstream.commands"):
         command = entry.load()

@@ -7,6 +7,11 @@ from typer import Argument, Option
 
 from kfstream.errors import LogError, quoted
 
+DEFAULT_DATA = Path("kfstream-data")
+
+Connect = Annotated[
+    str, Option(metavar="ADDRESS", envvar="KFSTREAM_CONNECT", help="The service's control address.")
+]
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A model file, or the name of a bundled model.")]
 LogPaths = Annotated[list[Path], Argument(metavar="LOG", help="CSV or JSON Lines files, to be merged.")]
 FilterKind = Annotated[

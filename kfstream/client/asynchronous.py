@@ -5,6 +5,7 @@ import builtins
 import weakref
 from collections import Counter
 from collections.abc import Generator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, Generic, Literal, Self, TypeVar, cast, overload
 
@@ -13,9 +14,11 @@ from numpy.typing import ArrayLike
 
 from kfstream.client import calls
 from kfstream.client.connection import Connection
+from kfstream.client.pipeline import Pipeline
 from kfstream.client.stream import PAUSES, Stream
 from kfstream.protocol.addresses import DEFAULT_ADDRESS
 from kfstream.protocol.estimates import Estimate, Event, read_estimate
+from kfstream.protocol.keys import Credentials, PathLike
 
 Item = TypeVar("Item", bound=Estimate | Event)
 _ITEMS_BETWEEN_YIELDS = 64
@@ -98,15 +101,26 @@ class AsyncSubscription(Generic[Item]):
 class AsyncClient:
     """`Client` for asyncio. Requests from concurrent tasks are pipelined."""
 
-    def __init__(self, address: str = DEFAULT_ADDRESS, *, timeout: float | None = None) -> None:
-        self._connection = Connection(address, timeout)
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        timeout: float | None = None,
+        key: PathLike | None = None,
+        server_key: PathLike | None = None,
+    ) -> None:
+        self._connection = Connection(address, timeout, Credentials.find(key, server_key))
+        self._pipeline = Pipeline()
         self._subscriptions: weakref.WeakSet[AsyncSubscription[Any]] = weakref.WeakSet()
         weakref.finalize(self, self._connection.close)
 
-    async def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
+    async def _submit(self, request: dict[str, Any]) -> Future[dict[str, Any]]:
         if opening := [each._opening for each in self._subscriptions if not each._opening.done()]:
             await asyncio.wait(opening)
-        return await asyncio.wrap_future(self._connection.submit(request))
+        return self._connection.submit(request)
+
+    async def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
+        return await asyncio.wrap_future(await self._submit(request))
 
     async def hello(self) -> dict[str, Any]:
         return calls.content(await self._ask(calls.request("hello")))
@@ -135,6 +149,16 @@ class AsyncClient:
 
     async def send(self, id: str, body: Any = None, **measurement: Any) -> Counter[str]:
         return calls.outcomes(id, await self._ask(calls.send(id, body, measurement)))
+
+    async def enqueue(self, id: str, body: Any = None, **measurement: Any) -> None:
+        while oldest := self._pipeline.to_wait_for():
+            await asyncio.gather(asyncio.wrap_future(oldest), return_exceptions=True)
+        self._pipeline.add(id, await self._submit(calls.send(id, body, measurement)))
+
+    async def flush(self) -> Counter[str]:
+        while oldest := self._pipeline.to_wait_for(leaving=0):
+            await asyncio.gather(asyncio.wrap_future(oldest), return_exceptions=True)
+        return self._pipeline.take_outcomes()
 
     async def send_block(
         self,
@@ -173,7 +197,10 @@ class AsyncClient:
     async def close(self) -> None:
         for subscription in builtins.list(self._subscriptions):
             subscription.close()
-        self._connection.close()
+        try:
+            await self.flush()
+        finally:
+            self._connection.close()
 
     async def __aenter__(self) -> Self:
         return self

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from kfstream.client import calls
 from kfstream.client.connection import Connection
+from kfstream.client.pipeline import Pipeline
 from kfstream.client.stream import PAUSES, Stream
 from kfstream.protocol.addresses import DEFAULT_ADDRESS
 from kfstream.protocol.estimates import Estimate, Event, read_estimate
+from kfstream.protocol.keys import Credentials, PathLike
 
 Item = TypeVar("Item", bound=Estimate | Event)
 
@@ -59,11 +61,20 @@ class Client:
     """A connection to a service, which threads may share. A refused request raises `ServiceError`.
 
     After `timeout` seconds of silence a call raises `NoServiceError`. The default is 3 s for the first
-    contact and 10 s later, which rides out a restart.
+    contact and 10 s later, which rides out a restart. For a service with keys, `key` is the client's
+    .key_secret file and `server_key` the server's .key file; else KFSTREAM_CLIENT_KEY and KFSTREAM_SERVER_KEY.
     """
 
-    def __init__(self, address: str = DEFAULT_ADDRESS, *, timeout: float | None = None) -> None:
-        self._connection = Connection(address, timeout)
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        timeout: float | None = None,
+        key: PathLike | None = None,
+        server_key: PathLike | None = None,
+    ) -> None:
+        self._connection = Connection(address, timeout, Credentials.find(key, server_key))
+        self._pipeline = Pipeline()
         weakref.finalize(self, self._connection.close)
 
     def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
@@ -109,6 +120,18 @@ class Client:
         Returns a count by outcome. The reason for each refusal is logged.
         """
         return calls.outcomes(id, self._ask(calls.send(id, body, measurement)))
+
+    def enqueue(self, id: str, body: Any = None, **measurement: Any) -> None:
+        """`send` without waiting for the answer, unless thousands are unanswered. It may raise for an earlier one."""
+        while oldest := self._pipeline.to_wait_for():
+            oldest.exception()
+        self._pipeline.add(id, self._connection.submit(calls.send(id, body, measurement)))
+
+    def flush(self) -> Counter[str]:
+        """Wait until all that was enqueued is stored. Returns its count by outcome, since the last flush."""
+        while oldest := self._pipeline.to_wait_for(leaving=0):
+            oldest.exception()
+        return self._pipeline.take_outcomes()
 
     def send_block(
         self,
@@ -156,8 +179,11 @@ class Client:
         raise stream.give_up()
 
     def close(self) -> None:
-        """Close the connection and its subscriptions."""
-        self._connection.close()
+        """Flush, then close the connection and its subscriptions."""
+        try:
+            self.flush()
+        finally:
+            self._connection.close()
 
     def __enter__(self) -> Self:
         return self

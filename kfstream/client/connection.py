@@ -7,7 +7,6 @@ one, and their (session, seq) makes the service apply each once.
 import itertools
 import queue
 import secrets
-import socket
 import threading
 import time
 from concurrent.futures import Future
@@ -17,11 +16,13 @@ from typing import Any
 
 import msgpack
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from kfstream.errors import MeasurementError, NoServiceError, ServiceError
 from kfstream.protocol.addresses import endpoint, split_address
 from kfstream.protocol.codec import PROTOCOL
-from kfstream.protocol.sockets import open_socket
+from kfstream.protocol.keys import Credentials
+from kfstream.protocol.sockets import Bell, open_socket
 
 Reply = dict[str, Any]
 
@@ -30,6 +31,16 @@ _WINDOW = 1000
 _PING_S = 1.0
 _RETRY_S = 0.1
 _FIRST_CONTACT_S, _LATER_CONTACT_S = 3.0, 10.0
+_HANDSHAKE_FAILURES = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+_NOT_RUNNING = "is `kfstream serve` running?"
+_WRONG_KEYS = (
+    "something there breaks off the handshake. If the service has keys, KFSTREAM_SERVER_KEY must be its public one "
+    "and KFSTREAM_CLIENT_KEY an allowed secret one; if it has none, use none"
+)
 _PING = [b"hello", b"", msgpack.packb({"op": "hello"})]
 
 
@@ -48,7 +59,8 @@ def _listed(value: Any) -> Any:
 
 
 class Connection:
-    def __init__(self, address: str, timeout: float | None) -> None:
+    def __init__(self, address: str, timeout: float | None, credentials: Credentials | None) -> None:
+        self.credentials = credentials
         self.address = endpoint(*split_address(address))
         self.timeout = timeout
         self.context = zmq.Context()
@@ -57,17 +69,17 @@ class Connection:
         self._lock = threading.Lock()
         self._closed = False
         self._submitted: queue.SimpleQueue[_Call] = queue.SimpleQueue()
-        self._alarm, self._bell = socket.socketpair()
-        self._bell.setblocking(False)
+        self._bell = Bell()
 
         # The thread's own.
         self._in_flight: dict[bytes, _Call] = {}
         self._poller = zmq.Poller()
-        self._poller.register(self._alarm.fileno(), zmq.POLLIN)
+        self._poller.register(self._bell.heard_on, zmq.POLLIN)
         self._socket: Any = None
         self._monitor: Any = None
         self._hello: Reply | None = None  # from this connection
         self._has_met = False
+        self._hint = _NOT_RUNNING
         self._heard = self._pinged = self._connect_at = 0.0
         self._thread = threading.Thread(target=self._run, name="kfstream client", daemon=True)
         self._thread.start()
@@ -85,7 +97,7 @@ class Connection:
             except (TypeError, ValueError, OverflowError) as error:
                 raise MeasurementError(f"{request['op']}: {error}") from None
             self._submitted.put(_Call([b"%d" % seq, b"", packed], future))
-            self._ring()
+            self._bell.ring()
         return future
 
     def close(self) -> None:
@@ -93,15 +105,10 @@ class Connection:
             if self._closed:
                 return
             self._closed = True
-            self._ring()
+            self._bell.ring()
         self._thread.join()
-        self._alarm.close()
         self._bell.close()
         self.context.destroy(linger=0)
-
-    def _ring(self) -> None:
-        with suppress(BlockingIOError):
-            self._bell.send(b"\0")
 
     def _is_busy(self) -> bool:
         return bool(self._in_flight) or not self._submitted.empty()
@@ -121,22 +128,22 @@ class Connection:
         ready = dict(self._poller.poll(round(_RETRY_S * 1000) if was_busy else None))
         now = time.monotonic()
         self._heard = self._heard or now
-        if self._alarm.fileno() in ready:
-            self._alarm.recv(65536)
+        if self._bell.heard_on in ready:
+            self._bell.clear()
         if self._socket in ready:
             self._read_replies(now)
         if self._monitor in ready:
-            self._disconnect()
-            self._connect_at = now + _RETRY_S
+            self._lose_connection(recv_monitor_message(self._monitor)["event"], now)
         if not self._is_busy():
             return
         patience = self.timeout or (_LATER_CONTACT_S if self._has_met else _FIRST_CONTACT_S)
         if now - self._heard > patience:
             self._disconnect()
-            message = (
-                f"no service answered at {self.address} within {patience:g} s; is `kfstream serve` running?"
+            self._fail_all(
+                NoServiceError(
+                    "no_service", f"no service answered at {self.address} within {patience:g} s; {self._hint}"
+                )
             )
-            self._fail_all(NoServiceError("no_service", message))
         elif self._socket is None:
             if now >= self._connect_at:
                 self._connect(now)
@@ -146,13 +153,26 @@ class Connection:
                 self._pinged = now
                 self._send(_PING)
 
+    def _lose_connection(self, event: int, now: float) -> None:
+        self._disconnect()
+        self._connect_at = now + _RETRY_S
+        # A server that is stopping also hangs up in the handshake, so only a clear refusal ends the trying.
+        self._hint = _WRONG_KEYS if event & _HANDSHAKE_FAILURES else _NOT_RUNNING
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            self._fail_all(
+                ServiceError("denied", f"the service at {self.address} does not allow this client's key")
+            )
+
     def _connect(self, now: float) -> None:
         self._socket = open_socket(self.context, zmq.DEALER, self.address)
+        if self.credentials:
+            self.credentials.show_on(self._socket)
         # ZeroMQ's own reconnect would deliver queued requests ahead of earlier ones that were lost.
         self._socket.reconnect_ivl = -1
         self._socket.sndhwm = self._socket.rcvhwm = 0
         self._monitor = self._socket.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED, f"inproc://monitor-{secrets.token_hex(8)}"
+            zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES,
+            f"inproc://monitor-{secrets.token_hex(8)}",
         )
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._monitor, zmq.POLLIN)

@@ -24,6 +24,8 @@ class Stream:
         self._unread: deque[Estimate | Event] = deque()
         self._address = reachable(hello["shards"][0]["estimates"], connection.address)
         self.socket = open_socket(connection.context, zmq.SUB, self._address)
+        if connection.credentials:
+            connection.credentials.show_on(self.socket)
         self.socket.rcvhwm = _QUEUE
         self.socket.connect(self._address)
         self.socket.subscribe(prefix)

@@ -88,7 +88,7 @@ sensor_at = finder(Sensor)
 def _wrapping(model: CompiledModel, function: Function, angles: Ints) -> Ints:
     graph = model.equations.graph
     names = [{graph.operations[node].name for node in graph.reachable([function.value[i]])} for i in angles]
-    return angles[np.array(["atan2" in used for used in names], bool)]
+    return np.array([angle for angle, used in zip(angles, names, strict=True) if "atan2" in used], np.int64)
 
 
 class SigmaPoints(Struct):

@@ -51,3 +51,13 @@ def _decode_long(data: bytes, limits: Limits) -> Any:
     return msgpack.unpackb(
         data, max_array_len=longest, max_map_len=longest, list_hook=count, object_hook=count
     )
+
+
+def check_nesting(value: Any, limits: Limits) -> None:
+    """For the parts of a message that no schema bounds."""
+    level = [value]
+    for _ in range(limits.nesting):
+        inner = (entry for each in level for entry in (each.values() if type(each) is dict else each))
+        if not (level := [entry for entry in inner if type(entry) in (dict, list)]):
+            return
+    raise MeasurementError(f"the message is nested deeper than the limit of {limits.nesting}")

@@ -64,6 +64,7 @@ _REQUESTS: dict[str, type[Request]] = {
     "stats": AboutAny,
     "subscribed": Subscribed,
 }
+CHANGES = frozenset(("put_model", "create", "reset", "delete", "send"))
 _FIELDS = {op: frozenset(request.model_fields) for op, request in _REQUESTS.items()}
 
 

@@ -1,5 +1,8 @@
 """ZeroMQ sockets with the options that all of ours need."""
 
+from contextlib import suppress
+from socket import socketpair
+
 import zmq
 
 Socket = zmq.Socket[bytes]
@@ -17,3 +20,23 @@ def open_socket(context: Context, kind: int, address: str) -> Socket:
     if kind == zmq.SUB:
         socket.sndhwm = 0  # or subscriptions past the mark are dropped
     return socket
+
+
+class Bell:
+    """How a signal or another thread wakes the poll loop."""
+
+    def __init__(self) -> None:
+        self._ear, self._clapper = socketpair()
+        self._clapper.setblocking(False)
+        self.heard_on, self.rung_on = self._ear.fileno(), self._clapper.fileno()
+
+    def ring(self) -> None:
+        with suppress(OSError):
+            self._clapper.send(b"\0")
+
+    def clear(self) -> None:
+        self._ear.recv(65536)
+
+    def close(self) -> None:
+        self._ear.close()
+        self._clapper.close()

@@ -32,7 +32,7 @@ def run_rows(fleet: Fleet, source: Source, report: Report) -> Estimates:
     # A row gives at most one estimate; the rest is room for one more round of results.
     room = source.count + len(out.nis)
     t_ns, x, P = np.empty(room, np.int64), np.empty((room, n)), np.empty((room, n, n))
-    addresses = np.empty(room, np.int64) if fleet.has_ids else None
+    addresses = np.empty(room, np.int64) if fleet.has_ids or len(fleet.ids) > 1 else None
     filled = 0
     for chunk in source.chunks:
         rows, start = engine.as_words(chunk), 0
@@ -76,9 +76,9 @@ def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
 def smooth_in_place(fleet: Fleet, made: Estimates) -> None:
     """The timelines must have kept all of their history."""
     members = np.zeros(len(made.t_ns), np.int64) if made.member is None else made.member
-    ends = np.cumsum(np.bincount(members, minlength=len(fleet.by_id)))
+    ends = np.cumsum(np.bincount(members, minlength=len(fleet.ids)))
     for line, rows in zip(
-        fleet.by_id.values(), np.split(np.argsort(members, kind="stable"), ends), strict=False
+        fleet.by_address.values(), np.split(np.argsort(members, kind="stable"), ends), strict=False
     ):
         t_ns, x, P = smooth_all(fleet.engine, line)
         places = np.searchsorted(t_ns, made.t_ns[rows])

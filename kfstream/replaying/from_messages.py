@@ -29,6 +29,11 @@ def message_source(log: Messages, unit: str, fleet: Fleet, first_tag: int, heard
         try:
             if not isinstance(fields, Mapping):
                 raise MeasurementError("a measurement should be a map, with t and z")
+            if "op" in fields:
+                fleet.operate(
+                    fields["op"], _read_id(fields.get("id")), fields.get("params"), fields.get("initial")
+                )
+                continue
             if len(unknown) < _MOST_UNKNOWN_FIELDS and not _FIELDS.issuperset(fields):
                 unknown |= {
                     str(key): number for key in fields if key not in _FIELDS and str(key) not in unknown

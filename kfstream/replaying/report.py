@@ -45,7 +45,9 @@ class Report:
         engine, lines = self._engine, self._fleet.by_id
         sensors = list(engine.model.channels)
         log_likelihood, nis_sum, nis_count = 0.0, np.zeros(len(sensors)), np.zeros(len(sensors))
-        for line in lines.values():
+        for id, line in zip(self._fleet.ids, self._fleet.by_address.values(), strict=True):
+            if line is not lines[id]:
+                engine.discard(line)
             if line.outcomes[r.HELD]:
                 held = line.held.view(engine.writer.dtype)[0]
                 jump = f"t = {format_seconds(int(held['stamp']))} is more than max_jump ahead"

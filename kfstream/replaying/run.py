@@ -82,7 +82,7 @@ def run_replay(
         t_ns=kept.t_ns,
         x=kept.x,
         P=kept.P,
-        id=None if kept.member is None else np.array(list(fleet.by_id), object)[kept.member],
+        id=np.array(fleet.ids, object)[kept.member] if fleet.has_ids else None,
         summary=report.finish(),
     )
 

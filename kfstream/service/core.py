@@ -1,87 +1,192 @@
 """What the service does with each message and request. It has no socket."""
 
+import logging
 import secrets
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import msgpack
+
 from kfstream import __version__
-from kfstream.errors import KfstreamError, ServiceError
+from kfstream.errors import KfstreamError, MeasurementError
 from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol import requests
 from kfstream.protocol.codec import PROTOCOL, decode
 from kfstream.protocol.outcomes import HEALTH
-from kfstream.protocol.requests import Request
+from kfstream.protocol.requests import CHANGES, Request
+from kfstream.service.announcer import Announcer
 from kfstream.service.events import Events, Publish
-from kfstream.service.intake import Intake, Receipt
+from kfstream.service.intake import Intake, size_of
 from kfstream.service.outgoing import reply_fields
-from kfstream.service.registry import RateMeter, Registry
+from kfstream.service.receipts import Receipt
+from kfstream.service.registry import Host, RateMeter, Registry
 from kfstream.service.sessions import Sessions
+from kfstream.stamps import MAX_STAMP_NS, NS
+from kfstream.store import records
 from kfstream.timeline.engine import count_outcomes
 from kfstream.timeline.results import forecast, newest_estimate, noise_scales, smooth
 
+_log = logging.getLogger(__name__)
 Fields = dict[str, Any]
-# A receipt is complete only after the next flush.
+# A receipt is complete only after the next flush, and once it has no unfinished jobs.
 Answer = Fields | Receipt
-_CHANGES = frozenset(("put_model", "create", "reset", "delete", "send"))
 _EXTRAPOLATIONS_AT_ONCE = 1000
+_EXPIRIES_AT_ONCE = 2000
 
 
 class Core:
-    def __init__(self, limits: Limits, publish: Publish) -> None:
+    """Given the same messages and requests in the same order, it comes to the same state. Recovery relies on that.
+
+    So whatever depends on the clock or on load goes into the journal as a record of its own.
+    """
+
+    def __init__(self, limits: Limits, publish: Publish, expire: float | None = None) -> None:
         self.limits = limits
+        self.record: Callable[[records.Record, int], None] = lambda record, size: None
+        self.journal_stats: Callable[[], Fields | None] = lambda: None
         self.registry = Registry(limits)
         self.events = Events(publish)
-        self.intake = Intake(self.registry, publish, self.events)
+        self._announcer = Announcer(publish, self.events)
+        self.intake = Intake(self.registry, self._announcer, self.events, self._note_refusal)
         self.sessions = Sessions()
         self.shards: list[dict[str, str]] = []
         self.markers: set[bytes] = set()
-        self._run = secrets.token_hex(8)
-        self._meter = RateMeter()
+        self._run, self._started = secrets.token_hex(8), time.monotonic()
+        self._meter: RateMeter | None = None
+        self._expire, self._sweep_at = expire, None if expire is None else self._started + expire
+
+    def set_limits(self, limits: Limits) -> None:
+        self.limits = self.registry.limits = limits
+        self.intake.backlog.most_rows = limits.backlog
+        for host in self.registry.hosts.values():
+            host.set_limits(limits)
+
+    @contextmanager
+    def silenced(self) -> Iterator[None]:
+        """For doing again what subscribers have already been told."""
+        publish, self._announcer.publish, self.events.silent = self._announcer.publish, None, True
+        yield
+        self._announcer.publish, self.events.silent = publish, False
 
     def receive(self, frames: list[bytes]) -> None:
         """Take a message from the measurement socket."""
-        id = ""
+        id, count = "", 1
         try:
             if len(frames) != 2:
-                raise ServiceError("bad_message", f"a message has two frames, id and body, not {len(frames)}")
+                raise MeasurementError(f"a message has two frames, id and body, not {len(frames)}")
+            if len(frames[0]) > self.limits.id_bytes:
+                raise MeasurementError(f"the id is longer than the limit of {self.limits.id_bytes} bytes")
             id = frames[0].decode()
             body = decode(frames[1], self.limits)
-        except UnicodeDecodeError:
-            self.intake.refuse("", "the id is not UTF-8")
-        except KfstreamError as error:
-            self.intake.refuse(id, str(error))
+            if self.intake.backlog.queues and self.intake.backlog.is_full(id):
+                count = size_of(body)
+                raise MeasurementError(
+                    "the filter is too far behind to take more; send less, or less out of order"
+                )
+        except (KfstreamError, UnicodeDecodeError) as error:
+            self.record((records.INVALID, id, count), len(id))
+            self.intake.refuse(
+                id, str(error) if isinstance(error, KfstreamError) else "the id is not UTF-8", count=count
+            )
         else:
-            try:
-                self.intake.take(id, body)
-            except KfstreamError:
-                return  # counted and reported; there is nobody to reply to
+            self.record((records.MESSAGE, id, frames[1]), len(frames[1]))
+            self.take_message(id, body)
+
+    def take_message(self, id: str, body: Any) -> None:
+        try:
+            self.intake.take(id, body)
+        except KfstreamError:  # counted and reported; there is nobody to reply to
+            self._note_refusal(None)
+        except Exception:
+            # The message is in the journal, so a fault that ended the process would end each restart too.
+            _log.exception("a message for %r met a fault in the service", id)
+            self._note_refusal(None)
+
+    def must_wait(self, request: Request) -> bool:
+        """Whether a change has to wait for the backlog."""
+        backlog = self.intake.backlog
+        if isinstance(request, requests.Send):
+            return backlog.is_full(request.id)
+        self.intake.flush()
+        if isinstance(request, requests.PutModel):
+            waits = any(queue[0].host.name == request.model["name"] for queue in backlog.queues.values())
+        else:
+            instance = self.registry.instances.get(getattr(request, "id", ""))
+            waits = instance is not None and instance.line.address in backlog.queues
+        if waits:
+            backlog.close_for_now()
+        return waits
 
     def answer(self, request: Request, model: CompiledModel | None = None) -> Answer:
         """Carry out a request; `put_model` comes with its model compiled. Raises KfstreamError."""
-        key = (request.session, request.seq) if request.seq is not None and request.op in _CHANGES else None
-        if key and self.sessions.was_applied(key):
+        operation: Callable[..., Answer] = getattr(self, f"_{request.op}")
+        if request.op not in CHANGES:
+            return operation(request)
+        if request.seq is not None:
             forgotten: Fields = {"outcomes": {}} if request.op == "send" else {}
-            return self.sessions.replies.get(key, forgotten)  # type: ignore[no-any-return]
+            if (earlier := self.sessions.earlier_reply(request.session, request.seq, forgotten)) is not None:
+                self._note_refusal(None)
+                return earlier  # type: ignore[no-any-return]
         if request.op != "send":
             self.intake.flush()
-        operation: Callable[..., Answer] = getattr(self, f"_{request.op}")
-        answer = operation(request, model) if model else operation(request)
-        if key:
-            self.sessions.remember(key, answer)
+        try:
+            answer = operation(request, model) if model else operation(request)
+        except Exception:
+            self._note_refusal(None)
+            raise
+        if request.seq is not None:
+            self.sessions.remember(request.session, request.seq, answer)
         return answer
 
     def next_due(self) -> float | None:
         """When `tick` next has work, on the monotonic clock."""
         times = [next(iter(host.due.values())) for host in self.registry.hosts.values() if host.due]
-        return min(times if self.events.due is None else [*times, self.events.due], default=None)
+        return min(
+            times + [due for due in (self.events.due, self._sweep_at) if due is not None], default=None
+        )
 
     def tick(self, now: float) -> None:
+        self._meter = self._meter or RateMeter(sum(self.registry.outcomes().values()))
         self.events.tick(now)
         for host in self.registry.hosts.values():
-            if host.due and (silent := host.take_due(now, _EXTRAPOLATIONS_AT_ONCE)):
-                for instance in self.intake.extrapolate(host, silent, now):
-                    host.expect(instance, now)
+            if host.due and (stamps := self._silent(host, now)):
+                self.record((records.EXTRAPOLATED, stamps), 50 * len(stamps))
+                self.extrapolate(stamps)
+        if self._expire and self._sweep_at and now >= self._sweep_at:
+            self._delete_idle(now, self._expire)
+
+    def extrapolate(self, stamps: Sequence[tuple[str, int]]) -> None:
+        pairs = [(self.registry.instances[id], t_ns) for id, t_ns in stamps]
+        self.intake.extrapolate(pairs[0][0].host, pairs)
+
+    def _silent(self, host: Host, now: float) -> list[tuple[str, int]]:
+        """The instances whose timeout has passed, each with the time that its own clock should show by now."""
+        return [
+            (instance.id, min(t_ns, MAX_STAMP_NS))
+            for instance in host.take_due(now, _EXTRAPOLATIONS_AT_ONCE)
+            if instance.line.address not in self.intake.backlog.queues
+            and (t_ns := host.engine.newest(instance.line).t + round((now - instance.heard) * NS))
+            >= -MAX_STAMP_NS
+        ]
+
+    def _delete_idle(self, now: float, expire: float) -> None:
+        busy = self.intake.backlog.queues
+        idle = [
+            e.id
+            for e in self.registry.instances.values()
+            if now - e.active >= expire and e.line.address not in busy
+        ]
+        for id in idle[:_EXPIRIES_AT_ONCE]:
+            self.record((records.OPERATION, msgpack.packb({"op": "delete", "id": id})), len(id))
+            self.registry.delete(id)
+            self.events.report(id, "expired", f"the filter was idle for {expire:g} s, and is deleted")
+        self._sweep_at = now + (0 if len(idle) > _EXPIRIES_AT_ONCE else min(expire / 4, 60))
+
+    def _note_refusal(self, place: int | None) -> None:
+        self.record((records.REFUSED, place), 0)
 
     def _hello(self, request: Request) -> Fields:
         return {
@@ -145,11 +250,17 @@ class Core:
     def _stats(self, request: requests.AboutAny) -> Fields:
         fields: Fields
         if request.id is None:
-            outcomes, meter, instances = self.registry.outcomes(), self._meter, self.registry.instances
+            outcomes, meter, instances = (
+                self.registry.outcomes(),
+                self._meter or RateMeter(),
+                self.registry.instances,
+            )
             fields = {
                 "models": len(self.registry.hosts),
                 "instances": len(instances),
                 "health": self.registry.health(),
+                "uptime": time.monotonic() - self._started,
+                "journal": self.journal_stats(),
             }
         else:
             instance = self.registry.find(request.id)

@@ -13,7 +13,6 @@ _log = logging.getLogger(__name__)
 # In any one second. Those past it are summed into one event when the second ends.
 _EACH_ID_AND_KIND = 10
 _IDS_AND_KINDS = 1000
-_LOG_LINES_A_MINUTE = 20
 
 
 class Events:
@@ -22,11 +21,13 @@ class Events:
         self._sent: dict[tuple[str, str], int] = {}
         self._waiting: dict[tuple[str, str], dict[str, Any]] = {}
         self.due: float | None = None  # when `tick` has work
-        self._minute_ends, self._lines = 0.0, 0
+        self.silent = False
 
     def report(
         self, id: str, kind: str, message: str, t_ns: int | None = None, count: int = 1, **more: Any
     ) -> None:
+        if self.silent:
+            return
         if self.due is None:
             self.due = time.monotonic() + 1
         event: dict[str, Any] = {
@@ -56,11 +57,5 @@ class Events:
 
     def _send(self, event: dict[str, Any]) -> None:
         self._publish(event_topic(event["id"]), event)
-        if (now := time.monotonic()) >= self._minute_ends:
-            self._minute_ends, self._lines = now + 60, 0
-        self._lines += 1
-        if self._lines <= _LOG_LINES_A_MINUTE:
-            times = f" ({event['count']} like it)" if event["count"] > 1 else ""
-            _log.warning("%r %s: %s%s", event["id"], event["kind"], event["message"], times)
-        if self._lines == _LOG_LINES_A_MINUTE:
-            _log.warning("no more events are logged this minute; subscribers to '!' still get them")
+        times = f" ({event['count']} like it)" if event["count"] > 1 else ""
+        _log.warning("%r %s: %s%s", event["id"], event["kind"], event["message"], times)

@@ -4,8 +4,10 @@ import logging
 import random
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from typing import Any
 
+import msgpack
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
@@ -13,6 +15,7 @@ from kfstream.errors import ServiceError
 from kfstream.limits import Limits
 from kfstream.protocol.addresses import SOCKETS, endpoint
 from kfstream.protocol.sockets import Context, Socket, open_socket
+from kfstream.service.access import Access
 
 _log = logging.getLogger(__name__)
 # Messages queued for each peer. Past these a sender is slowed, and a reader misses estimates or replies.
@@ -52,7 +55,7 @@ def waiting_messages(socket: Socket, most: int, most_bytes: int) -> Iterator[lis
             return
 
 
-def send_frames(socket: Socket, frames: list[bytes]) -> None:
+def _send(socket: Socket, frames: list[bytes]) -> None:
     for frame in frames[:-1]:
         socket.send(frame, _NO_WAIT | _MORE)
     socket.send(frames[-1], _NO_WAIT)
@@ -61,7 +64,8 @@ def send_frames(socket: Socket, frames: list[bytes]) -> None:
 class Ports:
     """The three bound sockets. Port 0 picks three free ports in a row."""
 
-    def __init__(self, context: Context, host: str, port: int, limits: Limits) -> None:
+    def __init__(self, context: Context, host: str, port: int, limits: Limits, access: Access | None) -> None:
+        self._pack = msgpack.Packer().pack
         attempts = [port] if port else random.sample(range(20_000, 32_000, 3), 50)
         for first in attempts:
             self.endpoints = {name: endpoint(host, first + offset) for offset, name in enumerate(SOCKETS)}
@@ -72,6 +76,8 @@ class Ports:
                         (zmq.ROUTER, zmq.SUB, zmq.XPUB), self.endpoints.values(), strict=True
                     ):
                         sockets.append(opened.enter_context(_service_socket(context, kind, address, limits)))
+                        if access:
+                            access.guard(sockets[-1])
                         sockets[-1].bind(address.replace("//localhost:", "//127.0.0.1:"))
                 except zmq.ZMQError as error:
                     problem = f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
@@ -82,6 +88,14 @@ class Ports:
         raise ServiceError(
             "bind", f"{problem}. The service needs three ports in a row; choose with --host and --port"
         )
+
+    def publish(self, topic: bytes, fields: dict[str, Any]) -> None:
+        _send(self.estimates, [topic, self._pack(fields)])
+
+    def reply(self, envelope: list[bytes], fields: dict[str, Any]) -> None:
+        # A peer that has gone, or reads none of its replies, must not hold up the others.
+        with suppress(zmq.ZMQError):
+            _send(self.control, [*envelope, self._pack(fields)])
 
 
 class Upstream:

@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 
 from kfstream.errors import ModelError, ServiceError, quoted, suggestion
+from kfstream.estimators.design import steady_gains
 from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel, Prior
+from kfstream.native.structs import IntMatrix
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.timeline.engine import Engine
-from kfstream.timeline.records import INVALID, Timeline
+from kfstream.timeline.records import FOREVER, INVALID, Results, Timeline
+
+_SLICE_AT_FOUR_STATES = 30_000  # steps
+_MOST_BYTES_OF_ROWS = 64 << 20  # with their estimates, of one body
 
 
 class RateMeter:
@@ -34,22 +39,34 @@ class RateMeter:
 
 
 class Instance:
-    __slots__ = ("heard", "held", "host", "id", "initial", "line", "meter", "params", "topic", "warned")
+    __slots__ = (
+        "active",
+        "heard",
+        "held",
+        "host",
+        "id",
+        "initial",
+        "line",
+        "meter",
+        "params",
+        "topic",
+        "warned",
+    )
 
     def __init__(self, host: "Host", id: str, line: Timeline, params: Any, initial: Any) -> None:
         self.host, self.id, self.line = host, id, line
         self.params, self.initial = params, initial  # as the user gave them
         self.topic = estimate_topic(id)
-        self.meter = RateMeter()
-        self.heard = time.monotonic()
-        self.held: Any = None  # what to publish with the held measurement's estimate
+        self.meter = RateMeter(int(line.outcomes.sum()))
+        self.heard = self.active = time.monotonic()  # the last estimate, and the last message of any outcome
+        self.held: tuple[Any, Any] = None, None  # the echo and the receipt of a held measurement
         self.warned: tuple[str, ...] = ()  # unknown fields that were reported
 
 
 class Host:
     """A model and its instances."""
 
-    def __init__(self, model: CompiledModel) -> None:
+    def __init__(self, model: CompiledModel, limits: Limits) -> None:
         self.name = model.spec.name
         self.engine = Engine(model)
         self.timeout = model.spec.stream.timeout
@@ -57,10 +74,40 @@ class Host:
         # When each instance next needs an extrapolated estimate, soonest first.
         self.due: OrderedDict[Instance, float] = OrderedDict()
         self.warned: tuple[str, ...] = ()  # unknown fields in messages that have no one instance
+        self.touched: set[Instance] = set()  # since the last snapshot
+        self.is_saved = False
+        self._slice = max(1, _SLICE_AT_FOUR_STATES * 64 // max(64, model.size**3))
+        self.set_limits(limits)
 
-    def hear(self, instance: Instance, now: float) -> None:
-        instance.heard = now
-        self.expect(instance, now)
+    def set_limits(self, limits: Limits) -> None:
+        self.engine.rules.limit_history(limits.history_bytes)
+        row_bytes = self.engine.writer.dtype.itemsize + 8 * self.engine.states**2
+        self.most_rows = min(limits.rows, max(1, _MOST_BYTES_OF_ROWS // row_bytes))
+
+    def has_model(self, model: CompiledModel) -> bool:
+        return self.engine.model.spec.model_dump_json() == model.spec.model_dump_json()
+
+    def prior(self, params: Any, initial: Any) -> Prior:
+        is_default = params is None and initial is None
+        return self.engine.model.default_prior if is_default else self.engine.prior(params, initial)
+
+    def results_for(self, rows: IntMatrix) -> Results:
+        # A row gives two results when it settles one that was held.
+        return Results(2 * len(rows) + 2, self.engine.states)
+
+    def run_slice(self, rows: IntMatrix, out: Results, start: int) -> int:
+        """Run rows until some tens of milliseconds have gone. Returns how far it got."""
+        self.engine.rules.allowance = self._slice
+        done = self.engine.run(rows, out, self.timeline_at, start)
+        self.engine.rules.allowance = FOREVER
+        return done
+
+    def hear(self, instance: Instance, now: float, estimated: bool) -> None:
+        self.touched.add(instance)
+        instance.active = now
+        if estimated:
+            instance.heard = now
+            self.expect(instance, now)
 
     def expect(self, instance: Instance, now: float) -> None:
         if self.timeout is not None:
@@ -82,17 +129,19 @@ class Registry:
         self.limits = limits
         self.hosts: dict[str, Host] = {}
         self.instances: dict[str, Instance] = {}
-        # Outcomes that no model's kernel counted: malformed messages, and those of replaced models.
+        self.deleted: set[str] = set()  # since the last snapshot
+        # Outcomes that no model's kernel counted: malformed messages, and those of earlier runs and models.
         self.other_outcomes = np.zeros(len(OUTCOMES), np.int64)
 
     def outcomes(self) -> dict[str, int]:
-        counts = self.other_outcomes + sum(host.engine.rules.outcomes for host in self.hosts.values())
+        counts = self.other_outcomes + sum(host.engine.rules.outcomes for host in list(self.hosts.values()))
         return dict(zip(OUTCOMES, counts.tolist(), strict=True))
 
     def health(self) -> dict[str, int]:
         """How many instances are in each state of health."""
         counts = sum(
-            (host.engine.rules.health_counts for host in self.hosts.values()), np.zeros(len(HEALTH), int)
+            (host.engine.rules.health_counts for host in list(self.hosts.values())),
+            np.zeros(len(HEALTH), int),
         )
         return dict(zip(HEALTH, counts.tolist(), strict=True))
 
@@ -100,6 +149,7 @@ class Registry:
         self.other_outcomes[INVALID] += count
         if instance := self.instances.get(id):
             instance.line.outcomes[INVALID] += count
+            instance.host.touched.add(instance)
 
     def host_of(self, id: str) -> Host:
         name, slash, key = id.partition("/")
@@ -132,9 +182,13 @@ class Registry:
             raise ServiceError("exists", f"{quoted(id)} exists already: reset or delete it")
         if len(self.instances) >= self.limits.instances:
             raise ServiceError("limit", f"the service has its limit of {self.limits.instances} instances")
-        prior = None if params is None and initial is None else host.engine.prior(params, initial)
-        instance = Instance(host, id, host.engine.new_timeline(prior), params, initial)
-        self.instances[id] = host.by_address[instance.line.address] = instance
+        return self.add(host, id, host.engine.new_timeline(host.prior(params, initial)), params, initial)
+
+    def add(self, host: Host, id: str, line: Timeline, params: Any, initial: Any) -> Instance:
+        instance = self.instances[id] = host.by_address[line.address] = Instance(
+            host, id, line, params, initial
+        )
+        host.touched.add(instance)
         return instance
 
     def reset(self, id: str, params: Any = None, initial: Any = None) -> None:
@@ -144,13 +198,16 @@ class Registry:
         initial = instance.initial if initial is None else initial
         engine = instance.host.engine
         engine.reset(instance.line, engine.prior(params, initial))
-        instance.params, instance.initial, instance.held = params, initial, None
+        instance.params, instance.initial, instance.held = params, initial, (None, None)
+        instance.host.hear(instance, time.monotonic(), estimated=False)
         instance.host.due.pop(instance, None)
 
     def delete(self, id: str) -> None:
         instance = self.find(id)
         instance.host.engine.discard(instance.line)
         instance.host.due.pop(instance, None)
+        instance.host.touched.discard(instance)
+        self.deleted.add(id)
         del self.instances[id], instance.host.by_address[instance.line.address]
 
     def put_model(self, model: CompiledModel, replace: bool = False) -> None:
@@ -159,9 +216,9 @@ class Registry:
         old = self.hosts.get(name)
         if old is None and len(self.hosts) >= self.limits.models:
             raise ServiceError("limit", f"the service has its limit of {self.limits.models} models")
-        if old is not None and old.engine.model.spec.model_dump_json() == model.spec.model_dump_json():
+        if old is not None and old.has_model(model):
             return
-        host = Host(model)
+        host = Host(model, self.limits)
         if old is not None:
             priors = {
                 instance: _carried_prior(instance, host, replace) for instance in old.by_address.values()
@@ -171,7 +228,8 @@ class Registry:
                     self.delete(instance.id)
                     continue
                 instance.line = host.engine.adopt(old.engine, instance.line, prior)
-                instance.host, instance.held = host, None
+                instance.host, instance.held = host, (None, None)
+                host.touched.add(instance)
                 host.by_address[instance.line.address] = instance
                 host.expect(instance, time.monotonic())
             self.other_outcomes += old.engine.rules.outcomes
@@ -183,7 +241,9 @@ def _carried_prior(instance: Instance, host: Host, replace: bool) -> Prior | Non
     try:
         if old_states != new_states:
             raise ModelError(f"its states were {', '.join(old_states)} and are now {', '.join(new_states)}")
-        return host.engine.prior(instance.params, instance.initial)
+        prior = host.prior(instance.params, instance.initial)
+        steady_gains(host.engine.model, prior)  # may not exist for its parameters
+        return prior
     except ModelError as error:
         if replace:
             return None

@@ -24,7 +24,7 @@ from kfstream.timeline.ring import (
 from kfstream.timeline.smoothing import smooth_before, start_smoothing
 from kfstream.timeline.step import advance, return_to_prior
 
-ROW_TIMELINE, _ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind"))
+ROW_TIMELINE, ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind"))
 # One arrival can add this many rows: itself and a held one, each with its inputs apart.
 ROOM = 4
 # A steady pace confirms a jump only up to this many times max_jump; wrong clocks and units are further out.
@@ -52,7 +52,7 @@ def _report(
             notes |= r.HEALTH_CHANGED
     out.count += 1
     facts = out.facts[index]
-    facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[_ROW_TAG], line.seq
+    facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[ROW_TAG], line.seq
     facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
     facts[r.TIMELINE], facts[r.HEALTH] = row[ROW_TIMELINE], line.health
     out.nis[index] = nis
@@ -232,7 +232,8 @@ def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
 
 @entry
 def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
-    """Work through rows from `start`. Stops at one whose history must grow first, or when `out` is full.
+    """Work through rows from `start`. Stops at one whose history must grow first, when `out` is full,
+    or when the allowance is spent.
 
     For SMOOTH_ALL, `out` must have room for every row of the history.
     """
@@ -240,7 +241,7 @@ def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
     for index in range(start, len(rows)):
         row = rows[index]
         line = timeline_at(row[ROW_TIMELINE])
-        if line.count + ROOM > len(line.history) or out.count + 2 > len(out.nis):
+        if line.count + ROOM > len(line.history) or out.count + 2 > len(out.nis) or rules.allowance <= 0:
             return index
         if row[ROW_TIMELINE] != loaded:
             load_belief(rules, line, line.count - 1)

@@ -59,6 +59,15 @@ class Engine:
         self.states = len(model.spec.states)
         self._row_words = len(self.rules.reading.image)
         self._feed = feed.load()
+        self._timeline_shapes = {
+            "outcomes": (len(OUTCOMES),),
+            "params": self.rules.estimator.params.shape,
+            "prior_x": (model.size,),
+            "prior_P": (model.size, model.size),
+            "held": (self._row_words,),
+            "coast": self.rules.belief.image.shape if model.spec.stream.timeout else (0,),
+        }
+        self.timeline_dtype = Timeline(**self._timeline_shapes).dtype
 
     def prior(
         self, params: Mapping[str, float] | None = None, initial: Mapping[str, Any] | None = None
@@ -86,15 +95,7 @@ class Engine:
         return prior if start.t is None else replace(prior, t=start.t)
 
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
-        n = self.model.size
-        line = Timeline(
-            outcomes=(len(OUTCOMES),),
-            params=self.rules.estimator.params.shape,
-            prior_x=(n,),
-            prior_P=(n, n),
-            held=(self._row_words,),
-            coast=self.rules.belief.image.shape if self.model.spec.stream.timeout else (0,),
-        )
+        line = Timeline(**self._timeline_shapes)
         self.reset(line, prior or self.model.default_prior)
         return line
 
@@ -161,7 +162,9 @@ class Engine:
     def run(
         self, rows: IntMatrix, out: Results, timeline_at: Callable[[int], Timeline], start: int = 0
     ) -> int:
-        """Append the rows' results to `out`. Returns how far it got: short of the end if `out` is full."""
+        """Append the rows' results to `out`. Returns how far it got: short of the end if `out` is full
+        or the rules' allowance is spent.
+        """
         while (start := self._feed(self.rules, rows, start, out)) < len(rows):
             line = timeline_at(rows.item(start, ROW_TIMELINE))
             if line.count + ROOM <= len(line.history):

@@ -127,7 +127,7 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
 @inlined
 def _is_expired(rules: Rules, line: Timeline) -> bool:
     """Whether no late reading can go before the second row, and no delayed input can need the first."""
-    now, t = rules.belief.t, row_at(line, 1)[ROW_T]
+    now, t = rules.belief.t, int(row_at(line, 1)[ROW_T])
     if now == NOTHING or now - t <= rules.retention:
         return False
     if rules.longest_input_delay == 0:

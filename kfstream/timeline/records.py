@@ -151,6 +151,7 @@ class Rules(Struct):
     max_history: int
     max_rewind_work: int
     keep_all: int
+    allowance: int  # steps that may yet be taken before `feed` returns
 
     def __init__(self, model: CompiledModel, live: bool, keep_all: bool) -> None:
         """Without `live` the rows must come in order of time, and none is ever held.
@@ -183,10 +184,13 @@ class Rules(Struct):
         self.max_jump = _span(stream.max_jump or max(3600.0, 100 * period)) if live else FOREVER
         self.recover = stream.recover
         self.restart_on_clock_jump = live and stream.on_clock_jump == "restart"
-        row_bytes = self.reading.image.nbytes + belief.image.nbytes
-        self.max_history = 1 << max(4, int(math.log2(model.limits.history_bytes / row_bytes)))
+        self.limit_history(model.limits.history_bytes)
         self.max_rewind_work = self.estimator.max_steps
-        self.keep_all = keep_all
+        self.keep_all, self.allowance = keep_all, FOREVER
+
+    def limit_history(self, most_bytes: int) -> None:
+        row_bytes = self.reading.image.nbytes + self.belief.image.nbytes
+        self.max_history = 1 << max(4, int(math.log2(most_bytes / row_bytes)))
 
 
 def _span(seconds: float) -> int:

@@ -71,6 +71,7 @@ def advance(rules: Rules, line: Timeline, rows: int) -> bool:
             dt, periods = rules.period, periods_in(rules, until - belief.t)
         steps = predict(est, dt, periods)
         belief.work += min(steps, est.max_steps)
+        rules.allowance -= min(steps, est.max_steps) - 1
         belief.cut_gaps += steps > est.max_steps
         if not _is_sound(rules):
             return False
@@ -107,6 +108,7 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
 def step(rules: Rules, line: Timeline, index: int) -> int:
     """Apply the reading of a row. After INVALID the belief is spoilt, but for its `work` and `failures`."""
     belief = rules.belief
+    rules.allowance -= 1
     if not advance(rules, line, index):
         belief.failures += 1
         if belief.failures < rules.recover:

@@ -7,6 +7,7 @@ import time
 import zmq
 
 from kfstream.errors import ServiceError, quoted
+from kfstream.protocol.keys import Credentials
 from kfstream.protocol.sockets import Context, open_socket
 from kfstream_sensors.stop import CHECK_SECONDS, Stop
 
@@ -21,6 +22,8 @@ class Outlet:
         self._bound = bind
         self._topics: set[bytes] = set()
         self._socket = open_socket(context, zmq.XPUB, endpoint)
+        if not bind and (credentials := Credentials.find()):
+            credentials.show_on(self._socket)
         self._socket.sndtimeo = round(CHECK_SECONDS * 1000)
         self._socket.setsockopt(zmq.XPUB_NODROP, 1)
         self._socket.immediate = True  # so that a peer's subscriptions end with its connection

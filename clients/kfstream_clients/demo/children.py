@@ -1,6 +1,7 @@
 """The demo's child processes, none of which outlives it."""
 
 import queue
+import re
 import subprocess
 import sys
 import threading
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from kfstream.errors import KfstreamError
 
 _GRACE_SECONDS = 3
+_STAMP = re.compile(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ")
 
 
 class DemoError(KfstreamError):
@@ -37,6 +39,7 @@ class Child:
         assert self._process.stderr is not None
         with self._process.stderr as stream:
             for line in filter(None, map(str.rstrip, stream)):
+                line = _STAMP.sub("", line)
                 self._last_line = line.removeprefix("error: ")
                 self._lines.put(line)
 

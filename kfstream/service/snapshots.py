@@ -1,0 +1,112 @@
+"""The core's state as the parts of a snapshot. Only what has changed since the last one is written again."""
+
+from collections import OrderedDict
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import msgpack
+
+from kfstream.errors import KfstreamError
+from kfstream.limits import Limits
+from kfstream.loading import compile_model
+from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.service.core import Core
+from kfstream.service.receipts import Receipt
+from kfstream.service.registry import Host
+from kfstream.service.sessions import Session
+from kfstream.store.interface import Store, StoreError, damaged
+from kfstream.timeline.saving import Restorer, layout_of, save
+
+Parts = dict[tuple[str, str], bytes | None]
+_ROOMY = Limits(**dict.fromkeys(asdict(Limits()), 2**30) | {"expression_depth": 150})
+
+
+@dataclass
+class Position:
+    """Where in the journal a snapshot stands."""
+
+    batch: int = 0  # the last that it covers
+    tickets: int = 0  # given out so far
+    waiting: dict[int, bytes] = field(default_factory=dict)  # requests stored but not applied
+
+
+def _session_key(name: Any) -> str:
+    return str(msgpack.packb(name).hex())
+
+
+def capture(core: Core, position: Position) -> Parts:
+    """The backlog must be empty. The next capture takes these parts to be stored."""
+    registry, sessions, pack = core.registry, core.sessions, msgpack.Packer().pack
+    parts: Parts = {("instance", id): None for id in registry.deleted}
+    registry.deleted.clear()
+    for name, host in registry.hosts.items():
+        if not host.is_saved:
+            parts["model", name] = pack(
+                {"source": host.engine.model.source, "layout": layout_of(host.engine)}
+            )
+            host.is_saved = True
+        for each in host.touched:
+            parts["instance", each.id] = pack([each.params, each.initial, each.held[0], *save(each.line)])
+        host.touched.clear()
+    for name in sessions.touched:
+        part = None
+        if session := sessions.by_name.get(name):
+            replies = [
+                (seq, r.reply() if isinstance(r, Receipt) else r) for seq, r in session.replies.items()
+            ]
+            part = pack([name, session.floor, replies])
+        parts["session", _session_key(name)] = part
+    sessions.touched.clear()
+    parts["head", ""] = pack(
+        {
+            "batch": position.batch,
+            "tickets": position.tickets,
+            "waiting": list(position.waiting.items()),
+            "limits": asdict(core.limits),
+            "outcomes": registry.outcomes(),
+            "sizes": [len(registry.hosts), len(registry.instances), len(sessions.by_name)],
+        }
+    )
+    return parts
+
+
+def read_head(store: Store) -> dict[str, Any] | None:
+    heads = [msgpack.unpackb(part) for _, part in store.parts("head")]
+    return heads[0] if heads else None
+
+
+def stored_limits(head: dict[str, Any]) -> Limits:
+    return Limits(
+        **{each.name: head["limits"][each.name] for each in fields(Limits) if each.name in head["limits"]}
+    )
+
+
+def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
+    """Into an empty core."""
+    registry, restorers = core.registry, {}
+    for name, part in store.parts("model"):
+        stored = msgpack.unpackb(part)
+        try:
+            # It was within the limits when it came, and lowering them must not lose it.
+            host = registry.hosts[name] = Host(compile_model(stored["source"], limits=_ROOMY), core.limits)
+        except KfstreamError as error:
+            raise StoreError(f"{store.name}: its model {name!r} cannot be loaded: {error}") from None
+        host.is_saved = stored["layout"] == layout_of(host.engine)
+        restorers[name] = Restorer(host.engine, stored["layout"])
+    for id, part in store.parts("instance"):
+        params, initial, echo, own_fields, history = msgpack.unpackb(part)
+        if (host_of := registry.hosts.get(id.partition("/")[0])) is None:
+            break
+        line = restorers[host_of.name].restore(own_fields, history, host_of.prior(params, initial))
+        instance = registry.add(host_of, id, line, params, initial)
+        instance.held = echo, None
+        host_of.expect(instance, instance.heard)
+        if host_of.is_saved:  # else its layout is new, so all must be written again
+            host_of.touched.clear()
+    for _, part in store.parts("session"):
+        name, floor, replies = msgpack.unpackb(part)
+        core.sessions.restore(name, Session(floor, OrderedDict(replies)))
+    if head["sizes"] != [len(registry.hosts), len(registry.instances), len(core.sessions.by_name)]:
+        raise damaged(store.name, "part of its snapshot is missing")
+    registry.other_outcomes[:] = [head["outcomes"].get(name, 0) for name in OUTCOMES]
+    return Position(head["batch"], head["tickets"], dict(head["waiting"]))

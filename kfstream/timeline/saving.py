@@ -1,0 +1,78 @@
+"""A timeline as bytes, and back.
+
+The bytes go with a layout that names each field, so a later release can add, drop or move fields: one that
+is new starts at zero. To change what a field means, give it a new name and convert here.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.model.compiled import Prior
+from kfstream.timeline.arrival import ROOM
+from kfstream.timeline.engine import Engine
+from kfstream.timeline.records import Timeline
+
+Layout = dict[str, list[list[Any]]]
+
+
+def _described(dtype: np.dtype[np.void]) -> list[list[Any]]:
+    return [[name, dtype[name].base.str, list(dtype[name].shape)] for name in dtype.names or ()]
+
+
+def _dtype(fields: list[list[Any]]) -> np.dtype[np.void]:
+    return np.dtype([(name, kind, tuple(shape)) for name, kind, shape in fields])
+
+
+def _dtypes(engine: Engine) -> dict[str, np.dtype[np.void]]:
+    return {
+        "timeline": engine.timeline_dtype,
+        "reading": engine.rules.reading.dtype,
+        "belief": engine.rules.belief.dtype,
+    }
+
+
+def layout_of(engine: Engine) -> Layout:
+    return {name: _described(dtype) for name, dtype in _dtypes(engine).items()}
+
+
+def save(line: Timeline) -> tuple[bytes, bytes]:
+    """Its own fields, and its history from the oldest row."""
+    history, head = line.history, line.head
+    beyond = head + line.count - len(history)
+    rows = history[head : head + line.count].tobytes()
+    return line.image.tobytes(), rows + history[:beyond].tobytes() if beyond > 0 else rows
+
+
+class Restorer:
+    def __init__(self, engine: Engine, layout: Layout) -> None:
+        self._engine, self._new = engine, _dtypes(engine)
+        self._old = {name: _dtype(fields) for name, fields in layout.items()}
+
+    def _converted(self, name: str, words: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Rows of one kind of record, from the stored layout to ours."""
+        old, new = self._old[name], self._new[name]
+        if old == new:
+            return words
+        given, made = np.ascontiguousarray(words).view(old)[:, 0], np.zeros(len(words), new)
+        for field in set(old.names or ()) & set(new.names or ()):
+            if name != "timeline" or field not in ("held", "coast"):
+                made[field] = given[field]
+            elif given[field].size:
+                made[field] = self._converted("reading" if field == "held" else "belief", given[field])
+        return made.view(np.int64).reshape(len(words), -1)
+
+    def restore(self, fields: bytes, history: bytes, prior: Prior) -> Timeline:
+        engine, line = self._engine, self._engine.new_timeline(prior)
+        split = self._old["reading"].itemsize // 8
+        rows = np.frombuffer(history, np.int64).reshape(-1, split + self._old["belief"].itemsize // 8)
+        engine.rules.health_counts[line.health] -= 1
+        line.image[:] = self._converted("timeline", np.frombuffer(fields, np.int64)[None])[0]
+        engine.rules.health_counts[line.health] += 1
+        line.held.view(self._new["reading"])["timeline"] = line.address
+        line.history = np.empty((1 << (len(rows) + ROOM - 1).bit_length(), line.history.shape[1]), np.int64)
+        line.head, line.count, ours = 0, len(rows), len(line.held)
+        line.history[: len(rows), :ours] = self._converted("reading", rows[:, :split])
+        line.history[: len(rows), ours:] = self._converted("belief", rows[:, split:])
+        return line
