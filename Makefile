@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint bench comparison
+.PHONY: demo test lint bench comparison stress
 
 demo: .venv/.installed
 	$(BIN)/kfstream demo $(ARGS)
@@ -17,6 +17,10 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/replay.py
+
+stress: .venv/.installed-dev
+	$(BIN)/pytest tests/stress --long -s
+	$(BIN)/python benchmarks/restart.py
 
 comparison: .venv/.installed-dev
 	$(BIN)/python -m experiments

@@ -22,10 +22,16 @@ def wait_until(condition, seconds=20):
     return result
 
 
+def command(*words, **more):
+    run = [sys.executable, "-m", "kfstream", *map(str, words)]
+    return subprocess.run(run, capture_output=True, text=True, timeout=PATIENCE, **more)
+
+
 class Service:
     def __init__(self, *arguments, port=0, **popen):
         self._folder = tempfile.TemporaryDirectory()
-        self._log = Path(self._folder.name, "log")
+        self.folder = Path(self._folder.name)
+        self._log = self.folder / "log"
         command = [sys.executable, "-m", "kfstream", "serve", "--port", str(port), *map(str, arguments)]
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(command, stderr=log, cwd=self._folder.name, **popen)
@@ -41,6 +47,13 @@ class Service:
     @property
     def log(self):
         return self._log.read_text()
+
+    def memory(self, field):
+        """In bytes: VmRSS for now, VmHWM for the peak."""
+        return (
+            int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1])
+            * 1024
+        )
 
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
@@ -60,13 +73,13 @@ class Service:
 class Peer:
     """A sensor, a monitor of one prefix and a controller."""
 
-    def __init__(self, port, prefix):
+    def __init__(self, port, prefix, queue=0):
         self.context = zmq.Context()
         self.control, self.sensor, self.monitor = (
             self.context.socket(kind) for kind in (zmq.REQ, zmq.XPUB, zmq.SUB)
         )
         for offset, socket in enumerate((self.control, self.sensor, self.monitor)):
-            socket.rcvtimeo, socket.sndhwm, socket.rcvhwm = 20_000, 0, 0
+            socket.rcvtimeo, socket.sndhwm, socket.rcvhwm = 20_000, 0, queue
             socket.connect(f"tcp://127.0.0.1:{port + offset}")
         self.sensor.recv()  # the service's subscription
         marker = b"\0%d" % time.monotonic_ns()

@@ -27,7 +27,7 @@ def refusal(*arguments):
 def test_a_signal_stops_it_cleanly(number):
     with Service("--memory", "cart_pendulum") as service:
         assert service.stop(number) == 0
-        assert service.log.splitlines()[-1] == "stopped"
+        assert service.log.splitlines()[-1].endswith("stopped")
 
 
 def test_a_busy_port_is_named(service):

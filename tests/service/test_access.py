@@ -1,0 +1,133 @@
+import os
+import stat
+
+import msgpack
+import pytest
+import zmq
+
+import kfstream
+from kfstream.limits import Limits
+from kfstream.protocol.keys import Credentials
+from kfstream.service.access import Access
+from kfstream.service.ports import Ports
+from serving import Service, command
+
+
+@pytest.fixture(scope="module")
+def keys(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("keys")
+    for name in ("server", "allowed/friend", "stranger"):
+        assert command("keygen", folder / name).returncode == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def guarded(keys):
+    with Service(
+        "random_walk",
+        "cart_pendulum",
+        "--memory",
+        "--key",
+        keys / "server.key_secret",
+        "--allow",
+        keys / "allowed",
+    ) as service:
+        yield service
+
+
+def client_of(service, keys, name, server="server", **more):
+    return kfstream.Client(
+        service.address, key=keys / f"{name}.key_secret", server_key=keys / f"{server}.key", **more
+    )
+
+
+def plain_sockets(context, port, credentials):
+    sockets = [context.socket(kind) for kind in (zmq.DEALER, zmq.XPUB, zmq.SUB)]
+    for offset, socket in enumerate(sockets):
+        socket.linger = 0
+        if credentials:
+            credentials.show_on(socket)
+        socket.connect(f"tcp://127.0.0.1:{port + offset}")
+    sockets[2].subscribe(b"")
+    return sockets
+
+
+@pytest.mark.parametrize("name", ["allowed/friend", "stranger", None])
+def test_only_an_allowed_key_can_send_read_or_control(name, guarded, keys):
+    credentials = name and Credentials.find(keys / f"{name}.key_secret", keys / "server.key")
+    prefix, context = f"random_walk/{name}", zmq.Context()
+    control, sensor, monitor = plain_sockets(context, guarded.port, credentials)
+    with client_of(guarded, keys, "allowed/friend") as friend:
+        control.send(msgpack.packb({"op": "create", "id": f"{prefix}/controlled"}), zmq.DONTWAIT)
+        for t in range(20):
+            sensor.send_multipart([f"{prefix}/sent".encode(), msgpack.packb({"t": t, "z": 1})])
+            friend.send("random_walk/secret", t=t, z=1)
+            sensor.poll(50, zmq.POLLERR)
+        got_through = [bool(control.poll(0)), bool(monitor.poll(0))]
+        got_through += [f"{prefix}/{what}" in friend.list() for what in ("controlled", "sent")]
+        friend.delete("random_walk/secret")
+    context.destroy()
+    assert got_through == [name == "allowed/friend"] * 4
+
+
+def test_the_client_says_what_is_wrong_with_its_keys(guarded, keys):
+    with (
+        client_of(guarded, keys, "stranger") as client,
+        pytest.raises(kfstream.ServiceError, match="does not allow"),
+    ):
+        client.hello()
+    for client in (
+        client_of(guarded, keys, "allowed/friend", "stranger", timeout=1),
+        kfstream.Client(guarded.address, timeout=1),
+    ):
+        with client, pytest.raises(kfstream.NoServiceError, match="KFSTREAM_SERVER_KEY"):
+            client.hello()
+
+
+def test_commands_and_subscriptions_work_with_keys(guarded, keys):
+    named = {
+        "KFSTREAM_CLIENT_KEY": str(keys / "allowed/friend.key_secret"),
+        "KFSTREAM_SERVER_KEY": str(keys / "server.key"),
+    }
+    with client_of(guarded, keys, "allowed/friend") as client:
+        estimates = client.subscribe("cart_pendulum/")
+        done = command("sim", "cart", "--seconds", 0.1, "--connect", guarded.address, env=os.environ | named)
+        assert done.returncode == 0, done.stderr
+        assert estimates.get(20).status == "updated"
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_without_its_authenticator_it_lets_nobody_in(keys, running):
+    context, access = zmq.Context(), Access(keys / "server.key_secret", [keys / "allowed"])
+    authenticator = access.start(context)
+    ports = Ports(context, "127.0.0.1", 0, Limits(), access)
+    if not running:
+        authenticator.stop()
+    credentials = Credentials.find(keys / "allowed/friend.key_secret", keys / "server.key")
+    sockets = plain_sockets(context, int(ports.endpoints["control"].rpartition(":")[2]), credentials)
+    sockets[0].send(b"hello")
+    got_in = bool(ports.control.poll(20_000 if running else 1000))
+    authenticator.stop()
+    context.destroy(linger=0)
+    assert got_in == running
+
+
+def test_keygen_keeps_the_secret_private_and_overwrites_nothing(keys):
+    assert stat.S_IMODE((keys / "server.key_secret").stat().st_mode) == 0o600
+    assert "exists already" in command("keygen", keys / "server").stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--host 0.0.0.0", "--insecure"),
+        ("--metrics 0.0.0.0:9", "--insecure"),
+        ("--key server.key_secret", "no client is allowed"),
+        ("--key server.key --allow allowed", "only a public key"),
+        ("--key server.key_secret --allow missing.key", "missing.key"),
+        ("--allow allowed", "needs the server's own --key"),
+    ],
+)
+def test_it_does_not_start_open_by_mistake(flags, cause, keys):
+    done = command("serve", "--memory", "--port", 0, *flags.split(), cwd=keys)
+    assert (done.returncode, cause in done.stderr) == (1, True)

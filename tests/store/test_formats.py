@@ -1,0 +1,126 @@
+"""A store of each released format must open for ever. Never write one of these folders again.
+
+When FORMAT rises, add its folder by running this file, with tests/ on PYTHONPATH.
+"""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import kfstream
+from kfstream.store.interface import FORMAT
+from kfstream.timeline.saving import Restorer, layout_of
+from serving import Service, command, walk
+
+HERE = Path(__file__).parent
+MODELS = [
+    walk("walk", params={"r": 1}, sensors={"y": {"H": [[1]], "R": "r", "gate": 0.9999}}),
+    walk(
+        "rich",
+        filter="robust",
+        adaptive=True,
+        inputs={"u": 0},
+        dynamics={"rate": ["delay(u, 0.5) - 2*level - delay(level, 0.2)"], "Q": 1},
+        uncertainty={"M": [[1]], "E": [[0.3]]},
+        stream={"timeout": 1e6},
+    ),
+]
+IN_SNAPSHOT = [
+    ("walk/a", {"t": 1, "z": 1}),
+    ("walk/own", {"t": 1e6, "z": 4}),
+    ("rich", {"t": 1, "z": 2, "u": {"u": 3}}),
+]
+IN_JOURNAL = [("walk/a", {"t": 3, "z": 3}), ("rich", {"t": 1.2, "z": 1})]
+AFTERWARDS = [
+    ("walk/a", {"t": 2, "z": 2}),
+    ("walk/own", {"t": 1e6 + 1, "z": 5}),
+    ("rich", {"t": 0.9, "z": 0}),
+    ("rich", {"t": 2}),
+]
+
+
+def write_store(folder):
+    with Service("--data", folder) as service, kfstream.Client(service.address) as client:
+        for model in MODELS:
+            client.put_model(model)
+        client.create("walk/own", params={"r": 5})
+        for id, measurement in IN_SNAPSHOT:
+            client.send(id, measurement)
+    with Service("--data", folder) as service, kfstream.Client(service.address) as client:
+        for id, measurement in IN_JOURNAL:
+            client.send(id, measurement)
+        service.stop(9)
+    with closing(sqlite3.connect(folder / "store.sqlite")) as database:
+        database.execute("PRAGMA wal_checkpoint")
+    (folder / "lock").unlink()
+
+
+@pytest.mark.parametrize("format", range(1, FORMAT + 1))
+def test_a_store_from_the_first_release_of_its_format_opens_whole(format, tmp_path):
+    data = shutil.copytree(HERE / f"format{format}", tmp_path / "data")
+    filters = {
+        "walk/a": kfstream.Filter(MODELS[0]),
+        "walk/own": kfstream.Filter(MODELS[0], params={"r": 5}),
+        "rich": kfstream.Filter(MODELS[1]),
+    }
+    for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS:
+        filters[id].observe(**measurement)
+    with Service("--data", data) as service, kfstream.Client(service.address) as client:
+        for id, measurement in AFTERWARDS:
+            client.send(id, measurement)
+        for id, running in filters.items():
+            stored, expected = client.get(id), running.estimate
+            assert (stored.seq, stored.t_ns, stored.x, stored.P) == (
+                expected.seq,
+                expected.t_ns,
+                approx(expected.x),
+                approx(expected.P),
+            )
+            assert client.stats(id)["outcomes"] == running.outcomes
+    lines = [json.loads(line) for line in command("export", "--data", data).stdout.splitlines()]
+    assert lines[1:] == [
+        {"id": id} | measurement for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS
+    ]
+
+
+def test_a_saved_timeline_survives_fields_being_added_dropped_and_moved():
+    running = kfstream.Filter(walk("walk"))
+    for t, z in ((1, 1), (3, 3), (1e6, 0)):
+        running.observe(t=t, z=z)
+    engine, line = running._engine, running._line
+    layout = layout_of(engine)
+    other = {
+        name: [["gone", "<i8", []], *(f for f in reversed(fields) if f[0] != "work")]
+        for name, fields in layout.items()
+    }
+    sizes = {"held": len(line.held) + 1}
+    other["timeline"] = [
+        [name, kind, [sizes[name]] if name in sizes else shape] for name, kind, shape in other["timeline"]
+    ]
+
+    def relaid(name, words):
+        given = np.ascontiguousarray(words).view([(n, k, tuple(s)) for n, k, s in layout[name]])[:, 0]
+        made = np.ones(len(words), [(n, k, tuple(s)) for n, k, s in other[name]])
+        for field in made.dtype.names[1:]:
+            made[field] = relaid("reading", given[field]) if field == "held" else given[field]
+        return made.view(np.int64).reshape(len(words), -1)
+
+    rows, split = line.history[: line.count], len(line.held)
+    history = np.hstack([relaid("reading", rows[:, :split]), relaid("belief", rows[:, split:])])
+    restorer = Restorer(engine, other)
+    running._line = restorer.restore(
+        relaid("timeline", line.image[None]).tobytes(), history.tobytes(), engine.prior()
+    )
+    assert running.observe(t=2, z=2).x == approx([17 / 7])
+    assert running.outcomes["invalid"] == 1
+
+
+if __name__ == "__main__":
+    (folder := HERE.resolve() / f"format{FORMAT}").mkdir()
+    write_store(folder)
