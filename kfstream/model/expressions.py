@@ -21,7 +21,8 @@ _FUNCTIONS: dict[str, tuple[int, float]] = dict.fromkeys(_ONE_ARGUMENT, (1, 1)) 
     "max": (2, math.inf),
 }
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
+# \w alone would end a name at an accent or a vowel sign that is written as a character of its own.
+_TOKEN = re.compile(rf"{_NUMBER}|\w(?:\w|[^\s\x00-\x7f\xd7\xf7\u2010-\u2bff])*|\*\*|\S")
 
 
 def names_in(text: str) -> set[str]:

@@ -83,6 +83,11 @@ def test_any_identifier_is_a_name_and_a_caret_is_a_power():
     assert evaluated("E + I*N + S^2 + gamma*lambda + sin*sin(0) + \u03b8", params=params)[0] == 61
 
 
+@pytest.mark.parametrize("name", ["x\u0307", "\u0917\u0924\u093f"])
+def test_a_name_may_hold_combining_marks(name):
+    assert evaluated(f"2*{name}+twice", params={name: 3}, let={"twice": f"{name}*2"})[0] == 12
+
+
 def test_let_names_may_come_in_any_order_and_cost_nothing_to_share():
     let = {f"a{i}": f"sin(a{i + 1}) + a{i + 1}" for i in range(500)} | {"a500": "x*y"}
     assert evaluated("a0", let=let)[0] == approx(np.pi)
