@@ -1,6 +1,7 @@
 """A model that is ready to run."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -70,9 +71,17 @@ class CompiledModel:
         self.centre: Floats | None = None
         if equations.centre is not None and self.kind in _LINEAR_KINDS:
             centre = np.array([equations.graph.value(node) for node in equations.centre])
-            self.centre = self.extend(replace(self.default_prior, x=centre))[0]
+            self.centre = self._add_past(replace(self.default_prior, x=centre))[0]
 
     def extend(self, prior: Prior, inputs: Floats | None = None) -> tuple[Floats, Floats]:
+        """The x and P that a filter starts from: angles in range, and with the states of the delays."""
+        x = prior.x.copy()
+        for index in map(self.spec.states.index, self.spec.angles):
+            angle = math.remainder(x[index], math.tau)
+            x[index] = math.pi if angle == -math.pi else angle
+        return self._add_past(replace(prior, x=x), inputs)
+
+    def _add_past(self, prior: Prior, inputs: Floats | None = None) -> tuple[Floats, Floats]:
         """A prior's x and P with the states of the delays, as if the system had always been there."""
         if self.size == len(prior.x):
             return prior.x, prior.P
