@@ -1,5 +1,6 @@
 """An independent answer for linear models: condition one large Gaussian on the readings."""
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +9,12 @@ from scipy import integrate, linalg, stats
 
 def discretised(A, W, gap):
     """F, the integral of F, and Q, by matrix exponential and quadrature."""
+    return _discretised(tuple(map(tuple, A)), tuple(map(tuple, W)), gap)
+
+
+@cache
+def _discretised(A, W, gap):
+    A, W = np.array(A), np.array(W)
 
     def parts(s):
         F = linalg.expm(A * s)
