@@ -168,7 +168,8 @@ class Connection:
         if self.credentials:
             self.credentials.show_on(self._socket)
         # ZeroMQ's own reconnect would deliver queued requests ahead of earlier ones that were lost.
-        self._socket.reconnect_ivl = -1
+        # It is put off, not switched off: -1 can cut a reply between its frames, which aborts the process.
+        self._socket.reconnect_ivl = 86_400_000
         self._socket.sndhwm = self._socket.rcvhwm = 0
         self._monitor = self._socket.get_monitor_socket(
             zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES,
