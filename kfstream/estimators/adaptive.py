@@ -10,6 +10,7 @@ import math
 from kfstream.estimators.estimator import Estimator, Sensor
 from kfstream.native.jit import inlined, kernel
 from kfstream.native.linalg import dot, transform
+from kfstream.native.structs import Matrix
 
 # In standard deviations. One outlier, gated or not, can then move a factor only a little.
 _LARGEST_SURPRISE = 4.0
@@ -35,9 +36,9 @@ def _move(est: Estimator, index: int, evidence: float) -> None:
 
 
 @kernel
-def adapt(est: Estimator, sensor: Sensor, count: int, own_R: bool) -> None:
+def adapt(est: Estimator, sensor: Sensor, count: int, given_R: Matrix) -> None:
     Q_is_free = est.noise_bounds[0, 0] < est.noise_bounds[0, 1]
-    R_is_free = est.noise_bounds[1, 0] < est.noise_bounds[1, 1] and not own_R
+    R_is_free = est.noise_bounds[1, 0] < est.noise_bounds[1, 1]
     for row in range(count):
         channel, surprise, share = (
             sensor.first_channel + sensor.present[row],
@@ -51,5 +52,5 @@ def adapt(est: Estimator, sensor: Sensor, count: int, own_R: bool) -> None:
         persistence = surprise * est.trends[channel] / 2 if Q_is_free else 0.0
         est.trends[channel] = (1 - share) * est.trends[channel] + math.sqrt(share * (2 - share)) * surprise
         _move(est, 0, (share * excess + persistence) / count)
-        if R_is_free:
+        if R_is_free and math.isnan(given_R[sensor.present[row], sensor.present[row]]):
             _move(est, 1 + channel, (1 - share) * excess - share * persistence)

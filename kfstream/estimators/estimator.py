@@ -142,6 +142,7 @@ class Estimator(Struct):
     unscented: int
     stepwise: int  # a longer gap takes more steps
     fixed: int  # their Jacobian and noise are constants
+    noise_varies: int  # so a state, an input or a measurement's params could make it no covariance
     driven: int  # they have a term that is not proportional to the state
     max_step: float
     max_steps: int
@@ -208,6 +209,7 @@ class Estimator(Struct):
         self.unscented = model.kind == "ukf"
         has_steps = spec.dynamics.continuous or spec.dynamics.period is not None
         self.stepwise = has_steps and (model.is_uncertain or not self.linear)
+        self.noise_varies = bool(graph.uses(chain(*equations.covariances["dynamics.Q"])))
         self.fixed = self.linear and graph.uses(chain(*dynamics.jacobian, *dynamics.noise)) <= {"state"}
         offset = model.code.evaluate(0, self.centre, model.inputs, model.default_prior.params)[0]
         self.driven = bool(model.centre is not None or graph.uses(dynamics.value) - {"state"} or offset.any())

@@ -15,7 +15,7 @@ from kfstream.native.linalg import (
     dot,
     equal,
     fill,
-    has_negative_variance,
+    is_indefinite,
     multiply,
     sandwich,
     set_identity,
@@ -23,6 +23,8 @@ from kfstream.native.linalg import (
     wrap_angles,
 )
 from kfstream.native.structs import Matrix, Vector
+
+_MOST_PIECES = 1000.0
 
 
 @inlined
@@ -42,11 +44,15 @@ def offset_from_centre(est: Estimator, out: Vector) -> None:
 @kernel
 def _carry_covariance(est: Estimator, F: Matrix, Q: Matrix) -> None:
     sandwich(F, est.P, Q, est.P, est.matrices[0])
-    if not est.fixed and has_negative_variance(Q):  # by way of the state, or a measurement's params
-        est.P[0, 0] = math.nan
     if est.tracking:
         multiply(F, est.total_F, est.matrices[0])
         copy(est.matrices[0], est.total_F)
+
+
+@inlined
+def _spoil_if_indefinite(est: Estimator, Q: Matrix) -> None:
+    if est.noise_varies and is_indefinite(Q, est.matrices[0]):
+        Q[0, 0] = math.nan
 
 
 @inlined
@@ -75,6 +81,7 @@ def _predict_linear(est: Estimator, dt: float, periods: int) -> None:
     if not est.fixed or math.isnan(transition.gap):
         _evaluate(est, centre, dt, NOISE)
         if not (equal(est.J, transition.A) and equal(est.Q, transition.W)):
+            _spoil_if_indefinite(est, est.Q)
             set_dynamics(transition, est.J, est.Q)
     elif est.driven:
         _evaluate(est, centre, dt, VALUE)
@@ -153,6 +160,7 @@ def _predict_nonlinear(est: Estimator, dt: float) -> None:
             _propagate(est, sigma.points[point], dt, False)
             copy(sigma.points[point], sigma.images[point, :n])
     _propagate(est, est.x, dt, True)
+    _spoil_if_indefinite(est, est.step_Q)
     _scale_noise(est, est.step_Q)
     if est.unscented:
         fit(sigma, est.wrapping, est.x, est.step_F, est.step_Q)
@@ -181,10 +189,26 @@ def _predict_robustly(est: Estimator, dt: float) -> None:
 
 
 @kernel
+def _pieces(est: Estimator, h: float) -> int:
+    """How many parts a step needs, so that none is longer than the fastest time constant here.
+
+    A longer Runge-Kutta step would grow what should decay. The sum stands for the largest eigenvalue
+    squared, and unlike a norm it does not depend on the states' units.
+    """
+    _evaluate(est, est.x, h, JACOBIAN)
+    J, squared = est.J, 0.0
+    for i in range(len(J)):
+        for j in range(len(J)):
+            squared += abs(J[i, j] * J[j, i])
+    needed = h * math.sqrt(squared)
+    return math.ceil(min(needed, _MOST_PIECES)) if needed > 1 else 1
+
+
+@kernel
 def predict(est: Estimator, dt: float, periods: int) -> int:
     """Predict over `periods` spans of `dt` seconds. Continuous dynamics take one span.
 
-    Returns the steps that the gap needs. Past `max_steps` only those are taken: the state is then
+    Returns the steps taken, or more than `max_steps` if those did not cover the gap: the state is then
     left where it got to, and its uncertainty grows in proportion to the gap.
     """
     if not est.stepwise:
@@ -195,13 +219,18 @@ def predict(est: Estimator, dt: float, periods: int) -> int:
         # The slack keeps a gap of exactly k steps from becoming k + 1 through rounding.
         steps = max(1, math.ceil(min(dt / est.max_step, 1e18) - 1e-9))
         dt /= steps
-    for _ in range(min(steps, est.max_steps)):
-        if est.uncertainty.function:
-            _predict_robustly(est, dt)
-        else:
-            _predict_nominally(est, dt, 1)
+    covered = taken = 0
+    while covered < steps and taken < est.max_steps:
+        pieces = _pieces(est, dt) if est.continuous and not est.linear else 1
+        for _ in range(pieces):
+            if est.uncertainty.function:
+                _predict_robustly(est, dt / pieces)
+            else:
+                _predict_nominally(est, dt / pieces, 1)
+        covered, taken = covered + 1, taken + pieces
         if not (all_finite(est.x) and est.P[0, 0] < math.inf):
-            return 1
-    if steps > est.max_steps:
-        add_scaled(est.P, (steps / est.max_steps) ** 2 - 1, est.P)
-    return steps
+            break
+    if covered < steps and taken >= est.max_steps:
+        add_scaled(est.P, (steps / covered) ** 2 - 1, est.P)
+        return est.max_steps + 1
+    return min(taken, est.max_steps)

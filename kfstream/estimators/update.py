@@ -29,14 +29,15 @@ def _expect(est: Estimator, sensor: Sensor, given_R: Matrix) -> None:
     expected, H, R, m = sensor.expected, sensor.H, sensor.R, len(sensor.expected)
     point = est.centre if sensor.linearised else est.x
     call_model(sensor.function, point, est.u, est.params, 0.0, NOISE, expected, H, R)
-    if not math.isnan(given_R[0, 0]):
-        for i in range(m):
-            copy(given_R[i], R[i])
-    elif len(est.noise_scales):
+    if len(est.noise_scales):
         scales = est.noise_scales[1 + sensor.first_channel :]
         for i in range(m):
             for j in range(m):
                 R[i, j] *= math.sqrt(scales[i] * scales[j])
+    for i in range(m):
+        if not math.isnan(given_R[i, i]):  # a channel with a variance of its own, and perhaps covariances
+            for j in range(m):
+                R[i, j] = R[j, i] = 0.0 if math.isnan(given_R[i, j]) else given_R[i, j]
     if sensor.linearised:
         offset_from_centre(est, est.vectors[0])
         for channel in range(m):
@@ -134,7 +135,7 @@ def _correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
 
 @kernel
 def update(
-    est: Estimator, sensor: Sensor, count: int, gate: float, steady_gains: Matrix, own_R: bool
+    est: Estimator, sensor: Sensor, count: int, gate: float, steady_gains: Matrix, given_R: Matrix
 ) -> bool:
     """Apply what `innovate` prepared, unless its NIS is above the gate. Says whether it was applied."""
     if len(est.noise_scales):
@@ -147,7 +148,7 @@ def update(
     # The NIS and the likelihood come from here whatever the gain.
     _correct(len(est.x), est, sensor, count)
     if len(est.noise_scales):
-        adapt(est, sensor, count, own_R)
+        adapt(est, sensor, count, given_R)
     if est.nis > gate:
         copy(est.kept_x, est.x)
         copy(est.kept_P, est.P)

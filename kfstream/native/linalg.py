@@ -2,7 +2,7 @@
 
 import math
 
-from kfstream.native.arrays import of_size
+from kfstream.native.arrays import copy, of_size
 from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.structs import Ints, Matrix, Vector
 
@@ -40,15 +40,6 @@ def all_finite(values: Vector | Matrix) -> bool:
     for i in range(values.size):
         finite &= math.isfinite(values.flat[i])
     return finite
-
-
-@inlined
-def has_negative_variance(P: Matrix) -> bool:
-    """Beyond what rounding explains."""
-    least, most = 0.0, 0.0
-    for i in range(len(P)):
-        least, most = min(least, P[i, i]), max(most, P[i, i])
-    return least < -1e-9 * most
 
 
 @inlined
@@ -124,6 +115,22 @@ def cholesky(P: Matrix, L: Matrix) -> None:
             L[j, j] = math.sqrt(pivot)
             for i in range(j + 1, len(P)):
                 L[i, j] = (P[i, j] - dot(L[j, :j], L[i])) / L[j, j]
+
+
+@kernel
+def is_indefinite(P: Matrix, scratch: Matrix) -> bool:
+    """Beyond what rounding explains."""
+    largest = 0.0
+    for i in range(len(P)):
+        largest = max(largest, P[i, i])
+    copy(P, scratch)
+    for j in range(len(P)):
+        pivot = scratch[j, j] + 1e-9 * largest
+        if pivot < 0:
+            return True
+        for i in range(j + 1, len(P) if pivot > 0 else 0):
+            add_scaled(scratch[i], -scratch[i, j] / pivot, scratch[j])
+    return False
 
 
 @kernel

@@ -83,6 +83,10 @@ class RowWriter:
         rows["z"][:, :size] = block.z.reshape(count, size)
         return rows
 
+    def moments(self, rows: Rows) -> NDArray[np.int64]:
+        """The time that each row describes."""
+        return rows["stamp"] - self._delays[rows["sensor"]] if self._delays.any() else rows["stamp"]
+
     def in_time_order(self, rows: Rows) -> Rows:
         """The rows as a timeline would order them, so that none is late."""
         if self._delays.any() and self._inputs:
@@ -91,8 +95,10 @@ class RowWriter:
             inputs["kind"], inputs["sensor"], inputs["counter"] = SET_INPUTS, NO_SENSOR, NOTHING
             rows = np.concatenate([rows, inputs])
             rows["u"][: len(delayed)][delayed] = math.nan
-        moments = rows["stamp"] - self._delays[rows["sensor"]] if self._delays.any() else rows["stamp"]
-        if (moments[1:] > moments[:-1]).all():
+        moments, sensors = self.moments(rows), rows["sensor"]
+        if (
+            (moments[1:] > moments[:-1]) | ((moments[1:] == moments[:-1]) & (sensors[1:] >= sensors[:-1]))
+        ).all():
             return rows
         words = rows.view(np.int64).reshape(len(rows), -1)
         return words[np.lexsort((rows["sensor"], moments))].reshape(-1).view(self.dtype)
@@ -117,7 +123,11 @@ class RowWriter:
         size = len(self._channels[sensor])
         padded = np.zeros((self._width, self._width))
         try:
-            padded[:size, :size] = read_covariance(R, size)
+            if type(R) is list and None in R:  # the model's own variance holds for those channels
+                padded[:size, :size] = read_covariance([entry or 0.0 for entry in R], size)
+                padded[[i for i, entry in enumerate(R) if entry is None]] = math.nan
+            else:
+                padded[:size, :size] = read_covariance(R, size)
         except ValueError as error:
             raise MeasurementError(f"R: {error}") from None
         return padded.tobytes()

@@ -87,7 +87,7 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
         return PREDICTED
     # After a lock-out the next reading is taken, whatever it says.
     gate = math.inf if belief.gated_run[index] >= rules.recover else sensor.gates[count]
-    applied = update(est, sensor, count, gate, line.steady_gains, not math.isnan(reading.R[0, 0]))
+    applied = update(est, sensor, count, gate, line.steady_gains, reading.R)
     if not est.nis < math.inf:
         return INVALID
     note_reading(belief, index, est.nis / max(est.channels, 1), applied)

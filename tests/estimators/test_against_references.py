@@ -108,3 +108,18 @@ def test_a_state_that_is_known_exactly_stays_usable():
     turning = linear([[0, 1], [-1, 0]], 0, [1, 0], [[1, 0], [0, 0]])
     track = kfstream.replay(turning, {"t": np.arange(1, 200) * np.pi / 2, "y": np.zeros(199)})
     assert track.summary["outcomes"]["updated"] == 199
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+def test_dynamics_that_are_faster_than_max_step_are_followed(kind):
+    stiff = linear(None, 1, [1], 1e-4) | {"filter": kind, "dynamics": {"rate": ["-3000*s0 - s0**3"], "Q": 1}}
+    estimate = kfstream.Filter(stiff).forecast(0.2)
+    assert (estimate.x[0], estimate.P[0, 0]) == (approx(0), approx(1 / 6000, rel=0.05))
+
+
+@pytest.mark.parametrize("form", [dict, disguised])
+def test_a_measurements_params_cannot_make_Q_indefinite(form):
+    running = kfstream.Filter(
+        form(linear(np.zeros((2, 2)), [[1, "c"], ["c", 1]], [0, 0], 1) | {"params": {"c": 0}})
+    )
+    assert [running.observe(t=1, z=0, params={"c": c}).status for c in (5, 1)] == ["invalid", "updated"]
