@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/kfstream demo $(ARGS)
 
 test: .venv/.installed-dev
-	$(BIN)/pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -17,6 +17,7 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/replay.py
+	$(BIN)/python benchmarks/long_log.py
 
 stress: .venv/.installed-dev
 	$(BIN)/pytest tests/stress --long -s

@@ -9,8 +9,9 @@ import kfstream
 from experiments.common import Run, rms, table, variant
 from kfstream.analysis.plots import draw_replay
 from kfstream.loading import compile_model
-from kfstream.replaying.details import Details
-from kfstream.replaying.run import LogOptions, run_replay
+from kfstream.logs.settings import LogSettings
+from kfstream.mapping.logs import MappedLogs
+from kfstream.replaying.run import Replay
 from kfstream_sensors.aqm import Aqm
 
 SECONDS = 60
@@ -55,9 +56,8 @@ def mismatch_rmse(flows: int, seeds: int) -> dict[str, Any]:
 
 
 def section(images: Path, seeds: int = 30) -> str:
-    model, details = compile_model("aqm"), Details(("W", "q"))
-    log = [sample.message() for sample in Aqm().samples(20, 0)]
-    draw_replay(model, run_replay(model, log, LogOptions(), False, details), details, False).savefig(
+    model, log = compile_model("aqm"), [sample.message() for sample in Aqm().samples(20, 0)]
+    draw_replay(Replay(model, MappedLogs(model.spec, log, LogSettings()), detailed=True)).savefig(
         images / "aqm.png", dpi=80
     )
     steady, changing = delay_rmse((60,), seeds), delay_rmse((60, 120), seeds)

@@ -1,9 +1,17 @@
-"""`kfstream demo`."""
+"""The commands that are clients of a service."""
 
 import os
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
+
+from kfstream.cli.log_settings import with_log_settings
+from kfstream.cli.options import Connect, LogPaths
+from kfstream.protocol.addresses import DEFAULT_ADDRESS
+
+if TYPE_CHECKING:
+    from kfstream.logs.settings import LogSettings
 
 
 def demo(
@@ -22,3 +30,42 @@ def demo(
     for name in [name for name in os.environ if name.startswith("KFSTREAM_")]:
         del os.environ[name]
     run_demo(seconds, seed, port)
+
+
+@with_log_settings
+def publish(
+    logs: LogPaths,
+    speed: Annotated[
+        float | None, Option(min=0, help="Times the recorded pace (default 1); 0 is flat out, as pipes are.")
+    ] = None,
+    to: Annotated[
+        str | None,
+        Option(
+            metavar="MODEL[/KEY]",
+            help="The filter to feed, unless the log's ids or the service's one model say.",
+        ),
+    ] = None,
+    connect: Connect = DEFAULT_ADDRESS,
+    *,
+    settings: "LogSettings",
+) -> None:
+    """Send logs, or a pipe, to a running service. Every measurement is acknowledged."""
+    from kfstream_clients.publish import publish_logs
+
+    publish_logs(logs, settings, to, speed, connect)
+
+
+def record(
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE.jsonl", help="Else standard output.")
+    ] = Path("-"),
+    prefix: Annotated[str, Option(help="Only ids that start with this.")] = "",
+    seconds: Annotated[
+        float | None, Option(min=0, help="Stop after this long. Otherwise press Ctrl-C.")
+    ] = None,
+    connect: Connect = DEFAULT_ADDRESS,
+) -> None:
+    """Write the live measurements, each with its estimate, as a log that `replay` and `publish` take."""
+    from kfstream_clients.record import record_stream
+
+    record_stream(output, prefix, seconds, connect)

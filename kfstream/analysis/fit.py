@@ -11,10 +11,11 @@ from scipy import optimize
 from kfstream.analysis.unknowns import Unknowns
 from kfstream.errors import LogError, ModelError
 from kfstream.loading import compile_model
-from kfstream.logs.opening import LogLike
+from kfstream.mapping.logs import MappedLogs
 from kfstream.model.compiled import CompiledModel, Floats
 from kfstream.replaying.fleet import Fleet
-from kfstream.replaying.run import LogOptions, open_rows
+from kfstream.replaying.run import batches_of
+from kfstream.replaying.source import joined, sorted_whole
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results
@@ -38,7 +39,7 @@ class Fit:
 class _Likelihood:
     """Of one log, at a point of the search. A step of one there changes a value by a factor of about e."""
 
-    def __init__(self, model: CompiledModel, unknowns: Unknowns, log: LogLike, options: LogOptions) -> None:
+    def __init__(self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs) -> None:
         source = unknowns.adjustable(model.source) | {"adaptive": False}
         if model.kind not in ("kf", "ekf", "ukf"):  # only the optimal gain gives the likelihood
             source["filter"] = "kf" if model.centre is not None else "ekf"
@@ -46,7 +47,10 @@ class _Likelihood:
         ungated = {name: sensor | {"gate": None} for name, sensor in source["sensors"].items()}
         self._fleet = Fleet(Engine(compile_model(source | {"sensors": ungated}), live=False))
         self._unknowns = unknowns.each
-        self._all_rows = np.concatenate(list(open_rows(self._fleet, log, options).chunks))
+        batches = sorted_whole(engine := self._fleet.engine, batches_of(logs, self._fleet))
+        self._all_rows = joined(engine, (chunk for batch in batches for chunk in batch.chunks))
+        if not len(self._all_rows):
+            raise LogError(f"{logs.logs[0].name}: has no measurements")
         self._rows = self._all_rows
         self._tolerated = math.inf
         self.runs = 0
@@ -136,12 +140,11 @@ def _climb(score: Callable[[Floats], float], point: Floats, noises: Floats) -> F
 def fit(
     model: CompiledModel,
     unknowns: Unknowns,
-    log: LogLike,
-    options: LogOptions,
+    logs: MappedLogs,
     progress: Callable[[int, float], None],
 ) -> Fit:
     """`progress` gets the number of passes over the log so far, and the best log-likelihood."""
-    likelihood = _Likelihood(model, unknowns, log, options)
+    likelihood = _Likelihood(model, unknowns, logs)
     origin = point = np.zeros(len(unknowns.each))
     best = likelihood(origin)
     if likelihood.readings <= len(origin):

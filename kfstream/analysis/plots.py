@@ -13,6 +13,7 @@ from scipy.special import chdtri
 from kfstream.errors import LogError
 from kfstream.model.compiled import CompiledModel
 from kfstream.replaying.details import Details
+from kfstream.replaying.run import Replay
 from kfstream.replaying.track import Track
 from kfstream.stamps import NS, format_seconds
 
@@ -41,11 +42,14 @@ def plain_log_scale(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter("")
 
 
-def draw_replay(model: CompiledModel, track: Track, details: Details, smoothed: bool) -> Figure:
+def draw_replay(replay: Replay, track: Track | None = None) -> Figure:
+    """Of a replay that keeps its details. It is run here, unless its `track` is given."""
+    track = replay.track() if track is None else track
+    details = replay.details or Details(track.states)
     if not len(track) or (track.id is not None and details.id not in track.id):
         raise LogError("there is no estimate to plot")
     with mpl.rc_context(STYLE):
-        figure = _Picture(model, track, details).draw(smoothed)
+        figure = _Picture(replay.model, track, details).draw(replay.smooth)
         figure.draw_without_rendering()  # tick labels are made late, and must be made in this style
     return figure
 

@@ -6,16 +6,21 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from kfstream.cli.options import ColumnMap, FilterKind, LogPaths, ModelName, TimeColumn, TimeUnit, read_pairs
+from kfstream.cli.log_settings import with_log_settings
+from kfstream.cli.options import FilterKind, LogPaths, ModelName
 from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
+
+if TYPE_CHECKING:
+    from kfstream.logs.settings import LogSettings
 
 _log = logging.getLogger(__name__)
 
 
+@with_log_settings
 def fit(
     model: ModelName,
     logs: LogPaths,
@@ -32,9 +37,8 @@ def fit(
         list[str] | None, Option(metavar="Q|R|SENSOR.R", help="Leave this noise as it is. Repeatable.")
     ] = None,
     filter: FilterKind = None,
-    time: TimeColumn = None,
-    time_unit: TimeUnit = "s",
-    map: ColumnMap = None,
+    *,
+    settings: "LogSettings",
 ) -> None:
     """Learn Q, R and chosen parameters from logs, and write the tuned model."""
     import tomlkit
@@ -42,8 +46,8 @@ def fit(
     from kfstream.analysis import fit as fitting
     from kfstream.analysis.unknowns import find_unknowns, put
     from kfstream.loading import compile_model
+    from kfstream.mapping.logs import MappedLogs
     from kfstream.model.files import find_model, read_model_text
-    from kfstream.replaying.run import LogOptions
 
     output, path = output or STANDARD_OUTPUT, find_model(model)
     refuse_overwriting([output], [path, *(log.expanduser() for log in logs)])
@@ -51,10 +55,8 @@ def fit(
     unknowns = find_unknowns(compiled, param or [], fix or [])
     document = tomlkit.parse(read_model_text(path))
     with whole_file(output) as file:
-        with _progress() as progress:
-            result = fitting.fit(
-                compiled, unknowns, logs, LogOptions(time, time_unit, read_pairs(map or [])), progress
-            )
+        with MappedLogs(compiled.spec, logs, settings) as mapped, _progress() as progress:
+            result = fitting.fit(compiled, unknowns, mapped, progress)
         for where, value in unknowns.changes(result.values):
             put(document, where, value)
         file.write(tomlkit.dumps(document).encode(errors="surrogateescape"))

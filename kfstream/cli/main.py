@@ -10,6 +10,7 @@ import typer
 from kfstream.cli.check import check
 from kfstream.cli.export import export
 from kfstream.cli.fit import fit
+from kfstream.cli.inspect import inspect
 from kfstream.cli.keygen import keygen
 from kfstream.cli.new import new
 from kfstream.cli.replay import replay
@@ -26,7 +27,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for built_in in (new, check, serve, status, replay, fit, export, keygen):
+    for built_in in (new, check, serve, status, inspect, replay, fit, export, keygen):
         app.command()(built_in)
     for entry in entry_points(group="kfstream.commands"):
         command = entry.load()

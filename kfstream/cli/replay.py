@@ -4,78 +4,96 @@ import json
 import logging
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from kfstream.cli.options import ColumnMap, FilterKind, LogPaths, ModelName, TimeColumn, TimeUnit, read_pairs
+from kfstream.cli.log_settings import with_log_settings
+from kfstream.cli.options import FilterKind, LogPaths, ModelName
+from kfstream.cli.progress import progress_bars
 from kfstream.errors import LogError
 from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
+if TYPE_CHECKING:
+    from kfstream.logs.settings import LogSettings
+
 _log = logging.getLogger(__name__)
-_NOT_CSV = (".json", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".xls", ".tsv", ".gz", ".png")
 
 
+@with_log_settings
 def replay(
     model: ModelName,
     logs: LogPaths,
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE", help="Write the CSV here instead of to standard output."),
-    ] = None,
+        Path,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A .csv, .jsonl or .parquet file; else CSV to standard output.",
+        ),
+    ] = STANDARD_OUTPUT,
     filter: FilterKind = None,
     smooth: Annotated[
         bool, Option("--smooth", help="Let each estimate draw on the later readings too.")
     ] = False,
     summary: Annotated[
-        Path | None, Option(metavar="FILE.json", help="Write the outcomes, log-likelihood and mean NIS here.")
+        Path | None,
+        Option(metavar="FILE.json", help="Write the outcomes, log-likelihood, mean NIS and RMSE here."),
     ] = None,
     plot: Annotated[
         Path | None,
         Option(metavar="FILE.png", help="Draw readings, estimates, NIS and covariance (PNG, SVG, PDF)."),
     ] = None,
-    time: TimeColumn = None,
-    time_unit: TimeUnit = "s",
-    map: ColumnMap = None,
     as_arrived: Annotated[
         bool, Option("--as-arrived", help="Keep the log's order, and do what the service would have done.")
     ] = False,
+    *,
+    settings: "LogSettings",
 ) -> None:
-    """Filter recorded logs, and write an estimate for each time as CSV."""
+    """Filter recorded logs, and write an estimate for each time."""
     from kfstream.loading import compile_model
-    from kfstream.logs.estimates_csv import column_names, write_estimates
+    from kfstream.logs.tracks import track_writer
+    from kfstream.mapping.logs import MappedLogs
     from kfstream.model.files import find_model
-    from kfstream.replaying.details import Details
-    from kfstream.replaying.run import LogOptions, run_replay
+    from kfstream.replaying.run import Replay
 
-    output, options = (
-        output or STANDARD_OUTPUT,
-        LogOptions(time, time_unit, read_pairs(map or []), as_arrived),
-    )
-    if output.suffix.lower() in _NOT_CSV:
-        raise LogError(f"{output}: estimates are written as CSV; end the name with .csv")
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LogError(f"{plot}: end a plot's name with .png, .svg or .pdf")
     inputs = [find_model(model), *(log.expanduser() for log in logs)]
     refuse_overwriting([path for path in (output, summary, plot) if path], inputs)
     compiled = compile_model(model, filter=filter)
-    column_names(compiled.spec.states, fleet=False)
-    details = Details(compiled.spec.states) if plot else None
     # All are opened first, so that a wrong path is found before a long run, and spoils none.
-    with ExitStack() as files:
+    with ExitStack() as stack:
         summary_file, plot_file = (
-            files.enter_context(whole_file(path)) if path else None for path in (summary, plot)
+            stack.enter_context(whole_file(path)) if path else None for path in (summary, plot)
         )
-        with whole_file(output) as file:
-            track = run_replay(compiled, logs, options, smooth, details)
-            write_estimates(file, track.states, track.t_ns, track.x, track.P, track.id)
+        writer = stack.enter_context(track_writer(output, compiled.spec.states))
+        mapped = stack.enter_context(
+            MappedLogs(compiled.spec, logs, settings, stack.enter_context(progress_bars()))
+        )
+        run = Replay(compiled, mapped, as_arrived, smooth, detailed=bool(plot))
+        if smooth or plot:
+            track = run.track()
+            more = {
+                name: column
+                for name in ("latitude", "longitude", "id")
+                if (column := getattr(track, name)) is not None
+            }
+            writer.write(track.t_ns, track.x, track.P, more)
+            results = track.summary
+        else:
+            results = run.stream(writer.write, writer.start_again)
         if summary_file:
-            summary_file.write(json.dumps(track.summary, indent=2).encode() + b"\n")
-        if plot and plot_file and details:
+            summary_file.write(json.dumps(results, indent=2).encode() + b"\n")
+        if plot and plot_file:
             from kfstream.analysis.plots import draw_replay
 
-            draw_replay(compiled, track, details, smooth).savefig(plot_file, format=plot.suffix[1:].lower())
-    outcomes = ", ".join(
-        f"{count} {outcome}" for outcome, count in track.summary["outcomes"].items() if count
+            draw_replay(run, track).savefig(plot_file, format=plot.suffix[1:].lower())
+    _log.info(
+        "%d estimate(s); %s",
+        writer.rows,
+        ", ".join(f"{n} {name}" for name, n in results["outcomes"].items() if n),
     )
-    _log.info("%d estimate(s); %s", len(track), outcomes)
+    if results["rmse"]:
+        _log.info("RMSE: %s", ", ".join(f"{state} {error:.4g}" for state, error in results["rmse"].items()))

@@ -1,95 +1,136 @@
-"""Columns of text as numbers and times."""
+"""Columns of text as numbers."""
 
-import logging
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from kfstream.errors import LogError, quoted
-from kfstream.logs.times import DIGITS, largest, stamp_of
+from kfstream.logs.log import Chunk, Labels, Table
 
-Place = Callable[[int], str]
-
-_log = logging.getLogger(__name__)
-_MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"]
-_SPREADSHEET_ROUNDING = re.compile(r"\d(\.\d{1,5})?E\+1\d")
+MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nat"]
+_SWITCHES = {"true": "1", "false": "0"}
 
 
-def with_decimal_points(columns: Sequence[pl.Series], delimiter: str, place: Place) -> list[pl.Series]:
-    """The columns with any decimal commas made points. Refuses marks that may be grouping thousands."""
-    cells, height = pl.concat(columns), len(columns[0])
+class DecimalMark:
+    """A file's one decimal mark, settled by the first numbers that have one."""
 
-    def marked(mark: str) -> pl.Series:
-        if not cells.str.contains(mark, literal=True).any():
-            return pl.Series(dtype=pl.UInt32)
-        return cells.str.contains(rf"^[+-]?\d*[{mark}]\d*([eE][+-]?\d+)?$").arg_true()
+    def __init__(self, given: str | None, delimiter: str) -> None:
+        self._mark, self._is_given, self._delimiter = given, given is not None, delimiter
 
-    commas = marked(",")
-    if commas.is_empty() and delimiter != ";":
-        return list(columns)
-    points = marked(".")
-    if len(commas) and len(points):
-        odd, usual = sorted((commas, points), key=len)
-        raise LogError(
-            f"{place(odd[0] % height)}: {quoted(cells[odd[0]])} and {quoted(cells[usual[0]])} mix commas and "
-            "points; write numbers with one decimal mark and no thousands separators"
+    def made_points(self, chunk: Chunk, columns: Mapping[int, pl.Series]) -> dict[int, pl.Series]:
+        """The columns with decimal points. Refuses marks that may be grouping thousands."""
+        if self._is_given:
+            grouping = "." if self._mark == "," else ","
+            grouped = rf"^[+-]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([{self._mark}]\d*)?$"
+            columns = {
+                index: cells.zip_with(
+                    ~cells.str.contains(grouped), cells.str.replace_all(grouping, "", literal=True)
+                )
+                for index, cells in columns.items()
+            }
+        elif columns:
+            self._settle(chunk, list(columns.values()))
+        if self._mark != ",":
+            return dict(columns)
+        return {
+            i: cells.str.replace(r"^([+-]?\d*),(\d*([eE][+-]?\d+)?)$", "${1}.${2}")
+            for i, cells in columns.items()
+        }
+
+    def _settle(self, chunk: Chunk, columns: list[pl.Series]) -> None:
+        cells, height = pl.concat(columns), len(columns[0])
+
+        def marked(mark: str) -> pl.Series:
+            if not cells.str.contains(mark, literal=True).any():
+                return pl.Series(dtype=pl.UInt32)
+            return cells.str.contains(rf"^[+-]?\d*[{mark}]\d*([eE][+-]?\d+)?$").arg_true()
+
+        def place(cell: int) -> str:
+            return f"{chunk.table.place(int(chunk.places[cell % height]))}: {quoted(cells[cell])}"
+
+        commas = marked(",")
+        if commas.is_empty() and self._delimiter != ";" and self._mark != ",":
+            self._mark = self._mark or ("." if cells.str.contains(".", literal=True).any() else None)
+            return
+        points = marked(".")
+        if (len(commas) or self._mark == ",") and (len(points) or self._mark == "."):
+            odd = (
+                points if self._mark == "," else commas if self._mark == "." else min(commas, points, key=len)
+            )
+            raise LogError(
+                f"{place(odd[0])} and other numbers mix commas and points; say which is decimal with --decimal"
+            )
+        found = commas if len(commas) else points
+        if self._mark or found.is_empty():
+            return
+        self._mark = "," if len(commas) else "."
+        is_doubtful = cells.gather(found).str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$").all()
+        if is_doubtful and (self._delimiter != ";" or len(points)):
+            # A spreadsheet writes no trailing zeros, so bare whole numbers beside these point to grouping.
+            if len(commas) or any(map(_mixes_whole_numbers, columns)):
+                raise LogError(
+                    f"{place(found[0])} may have a thousands separator; give the decimal mark with --decimal"
+                )
+            chunk.table.reading.warn(
+                f"{place(found[0])} may have a thousands separator; it is read as a decimal point"
+            )
+
+
+def _mixes_whole_numbers(column: pl.Series) -> bool:
+    return bool(column.str.contains(".", literal=True).any() and column.str.contains(r"^[+-]?\d+$").any())
+
+
+def _ungrouped(words: pl.Series) -> pl.Series:
+    """Thousands separators can go where the decimal mark beside them, or their being spaces, shows what they are."""
+    word = pl.first().str.normalize("NFKC")
+    for group, mark in ((",", "."), (".", ","), (" '", ".,")):
+        decimals = rf"([{mark}]\d+)" + "?" * (len(mark) > 1)
+        plain = word.str.replace_all(f"[{group}]", "").str.replace(",", ".", literal=True)
+        word = (
+            pl.when(word.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+{decimals}$"))
+            .then(plain)
+            .otherwise(word)
         )
-    found = commas if len(commas) else points
-    if len(found) and cells.gather(found).str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$").all():
-        doubt = f"{place(found[0] % height)}: {quoted(cells[found[0]])} may have a thousands separator"
-        # A spreadsheet writes no trailing zeros, so bare whole numbers beside these point to grouping.
-        if delimiter != ";" or len(points):
-            if len(commas) or _mixes_whole_numbers(columns):
-                raise LogError(f"{doubt}; save the file with commas between cells, and plain numbers")
-            _log.warning("%s; it is read as a decimal point", doubt)
-    return [_comma_to_point(column) for column in columns] if len(commas) else list(columns)
+    return words.to_frame().select(word).to_series()
 
 
-def _mixes_whole_numbers(columns: Sequence[pl.Series]) -> bool:
-    return any(
-        column.str.contains(".", literal=True).any() and column.str.contains(r"^[+-]?\d+$").any()
-        for column in columns
-    )
+class TextChunk(Chunk):
+    def __init__(
+        self, table: Table, places: NDArray[np.int64], cells: dict[int, pl.Series], mark: DecimalMark
+    ) -> None:
+        super().__init__(table, places)
+        self._cells, self._mark = cells, mark
+        self._pointed: dict[int, pl.Series] = {}
 
+    def expect_numbers(self, columns: list[int]) -> None:
+        self._pointed = self._mark.made_points(self, {index: self._cells[index] for index in columns})
 
-def _comma_to_point(column: pl.Series) -> pl.Series:
-    return column.str.replace(r"^([+-]?\d*),(\d*([eE][+-]?\d+)?)$", "${1}.${2}")
+    def numbers(self, column: int) -> NDArray[np.float64]:
+        cells = self._pointed.get(column, self._cells[column])
+        numbers = cells.cast(pl.Float64, strict=False)
+        unread = numbers.is_null().arg_true()
+        if len(unread) and ((words := cells.gather(unread)) != "").any():
+            words = (
+                words.str.to_lowercase().str.replace("\u2212", "-").str.strip_chars("'").replace(_SWITCHES)
+            )
+            retried = _ungrouped(words).cast(pl.Float64, strict=False)
+            numbers = numbers.scatter(unread, retried)
+            self.reject(
+                unread.filter(retried.is_null() & ~words.is_in(MISSING)),
+                lambda row: (
+                    f"{quoted(self._cells[column][row])} in column {quoted(self.table.headers[column])} "
+                    "is not a number; leave the cell empty if there was no reading"
+                ),
+            )
+        return numbers.fill_null(np.nan).to_numpy()
 
+    def labels(self, column: int) -> Labels:
+        cells = self._cells[column].str.normalize("NFC")
+        names = cells.unique(maintain_order=True)
+        codes = cells.cast(pl.Enum(names)).to_physical().to_numpy()
+        return Labels(names.to_list(), codes.astype(np.int64))
 
-def read_numbers(column: pl.Series, place: Place) -> NDArray[np.float64]:
-    numbers = column.cast(pl.Float64, strict=False)
-    unread = numbers.is_null().arg_true()
-    wrong = unread.filter(~column.gather(unread).str.to_lowercase().is_in(_MISSING))
-    if len(wrong):
-        raise LogError(
-            f"{place(wrong[0])}: {quoted(column[wrong[0]])} in column {quoted(column.name)} is not a number; "
-            "leave the cell empty if there was no reading"
-        )
-    return numbers.fill_null(np.nan).to_numpy()
-
-
-def read_stamps(column: pl.Series, unit: str, place: Place) -> NDArray[np.int64]:
-    """Plain decimals are converted all at once, in integers; any other spelling one by one."""
-    digits, text = DIGITS[unit], pl.first()
-    parts = text.str.split_exact(".", 1)
-    whole = parts.struct[0].cast(pl.Int64, strict=False).abs()
-    fraction = parts.struct[1].fill_null("").str.slice(0, digits + 1).str.pad_end(digits + 1, "0")
-    size = whole * 10**digits + (fraction.cast(pl.Int64, strict=False) + 5) // 10
-    plain = text.str.contains(r"^-?[0-9]{1,19}(\.[0-9]*)?$") & whole.is_between(0, largest(unit) - 1)
-    signed = pl.when(text.str.starts_with("-")).then(-size).otherwise(size)
-    converted = column.rename("time").to_frame().select(pl.when(plain).then(signed)).to_series()
-    stamps = converted.fill_null(0).to_numpy(writable=True)
-    others = converted.is_null().arg_true()
-    for row, cell in zip(others, column.gather(others), strict=True):
-        try:
-            if cell.lower() in _MISSING:
-                raise ValueError("the time is missing")
-            if _SPREADSHEET_ROUNDING.fullmatch(cell):
-                raise ValueError(f"the time {cell} was rounded by a spreadsheet; export all of its digits")
-            stamps[row] = stamp_of(cell, unit)
-        except ValueError as error:
-            raise LogError(f"{place(row)}: {error} (column {quoted(column.name)})") from None
-    return stamps
+    def times(self, column: int) -> pl.Series:
+        return self._pointed.get(column, self._cells[column])

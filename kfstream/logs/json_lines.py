@@ -1,19 +1,35 @@
-"""JSON Lines: a measurement on each line."""
+"""JSON Lines: a record on each line."""
 
-import io
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 from kfstream.errors import LogError, quoted
-from kfstream.logs.log import Messages
+from kfstream.logs.header import time_name
+from kfstream.logs.log import Log, Messages, Reading
+from kfstream.logs.records import as_log
+from kfstream.logs.text import Block, Text
 
-_FORM = "JSON Lines has one whole measurement on each line"
+_FORM = "JSON Lines has one whole record on each line"
+_LARGEST_DOCUMENT = 256 << 20
 
 
-def read_json_lines(name: str, text: str) -> Messages:
-    return Messages(name, "line", _decode(name, text))
+def read_json(text: Text, reading: Reading) -> Log:
+    if text.start.lstrip().startswith("["):
+        return _read_array(text, reading)
+    first = []
+    for line in text.start.split("\n", 200)[:200]:
+        with suppress(ValueError, RecursionError):
+            first.append(json.loads(line))
+    messages = Messages(
+        text.name,
+        "JSON Lines",
+        "line",
+        lambda: (list(_decode(text.name, block, reading)) for block in text.blocks()),
+    )
+    return as_log(messages, reading, first)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -27,26 +43,68 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _decode(name: str, text: str) -> Iterator[tuple[int, Any]]:
-    decode = json.JSONDecoder(object_pairs_hook=_without_repeats).decode
-    decode_exactly = json.JSONDecoder(parse_float=Decimal).decode
-    for number, padded in enumerate(io.StringIO(text), 1):
-        # Files that were joined end to end have a byte-order mark at each seam.
-        if not (line := padded.lstrip("\ufeff").strip()):
+_decode_floats = json.JSONDecoder(object_pairs_hook=_without_repeats).decode
+_decode_decimals = json.JSONDecoder(parse_float=Decimal).decode
+
+
+def _keep_times_exact(fields: dict[str, Any], exact: Any) -> None:
+    """`exact` gives the same record with Decimals. It is slow, and only a large time needs it."""
+    for key, value in fields.items():
+        if type(value) is float and abs(value) > 1e6 and time_name(key)[0]:
+            fields[key] = exact()[key]
+
+
+def _decode(name: str, block: Block, reading: Reading) -> Iterator[tuple[int, Any]]:
+    lines = block.text.split("\n")
+    for number, padded in enumerate(lines, block.first_line):
+        if not (line := padded.strip().lstrip("\x1e")) or line.startswith(("#", "//")):
             continue
         try:
-            fields = decode(line)
+            fields = _decode_floats(line)
             if type(fields) is not dict:
                 raise LogError(f"is not a JSON object; {_FORM}")
-            if type(fields.get("t")) is float and fields.get("t_ns") is None:
-                fields["t"] = decode_exactly(line)["t"]
+            _keep_times_exact(fields, lambda line=line: _decode_decimals(line))
         except json.JSONDecodeError as error:
-            problem = f"is not valid JSON ({error.msg}, column {error.colno}); {_FORM}"
+            if (
+                number == block.first_line + len(lines) - 1
+                and number > 1
+                and line[0] == "{"
+                and error.msg != "Extra data"
+            ):
+                reading.warn(f"{name}, line {number}: is cut off; the log is read up to the line before")
+            else:
+                reading.bad_row(
+                    f"{name}, line {number}",
+                    f"is not valid JSON ({error.msg}, column {error.colno}); {_FORM}",
+                )
         except LogError as error:
-            problem = str(error)
+            reading.bad_row(f"{name}, line {number}", str(error))
         except (ValueError, ArithmeticError, RecursionError):
-            problem = "has a number that is too long, or is nested too deeply"
+            reading.bad_row(
+                f"{name}, line {number}", "has a number that is too long, or is nested too deeply"
+            )
         else:
             yield number, fields
-            continue
-        raise LogError(f"{name}, line {number}: {problem}")
+
+
+def _read_array(text: Text, reading: Reading) -> Log:
+    """One JSON list of records, which is read whole."""
+    document = ""
+    for block in text.blocks():
+        if len(document := document + block.text) > _LARGEST_DOCUMENT:
+            raise LogError(f"{text.name}: is one JSON list of over {_LARGEST_DOCUMENT} characters; {_FORM}")
+    try:
+        records, exact = _decode_floats(document), _decode_decimals(document)
+    except json.JSONDecodeError as error:
+        raise LogError(
+            f"{text.name}, line {error.lineno}: is not valid JSON ({error.msg}); {_FORM}"
+        ) from None
+    except (ValueError, ArithmeticError, RecursionError) as error:
+        raise LogError(
+            f"{text.name}: {error if isinstance(error, LogError) else 'is nested too deeply'}"
+        ) from None
+    for record, twin in zip(records, exact, strict=True):
+        if type(record) is dict:
+            _keep_times_exact(record, lambda twin=twin: twin)
+    messages = Messages(text.name, "a JSON list", "item", lambda: iter([list(enumerate(records, 1))]))
+    return as_log(messages, reading, records[:200])

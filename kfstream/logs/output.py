@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ STANDARD_OUTPUT = Path("-")
 
 def refuse_overwriting(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
     for index, output in enumerate(outputs):
-        if any(_same_file(output, path) for path in inputs):
+        if output != STANDARD_OUTPUT and any(_same_file(output, path) for path in inputs):
             raise LogError(f"{output}: is an input of this run; write the output to another file")
         if any(_same_file(output, other) for other in outputs[:index]):
             name = "standard output" if output == STANDARD_OUTPUT else output
@@ -40,10 +41,16 @@ def _is_stream(path: Path) -> bool:
 
 
 @contextmanager
-def whole_file(path: Path) -> Iterator[BinaryIO]:
+def whole_file(path: Path, rewindable: bool = False) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended without an error."""
     try:
-        if path == STANDARD_OUTPUT:
+        if rewindable and _is_stream(path):
+            with tempfile.TemporaryFile() as draft:
+                yield draft
+                draft.seek(0)
+                with whole_file(path) as stream:
+                    shutil.copyfileobj(draft, stream)
+        elif path == STANDARD_OUTPUT:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
         elif _is_stream(path):

@@ -16,8 +16,8 @@ from kfstream.checking import check_covariance, first_problem
 from kfstream.errors import ModelError
 from kfstream.limits import DEFAULT_LIMITS, Limits
 from kfstream.model.codegen import MachineCode
-from kfstream.model.equations import Equations, Function, blame, channel_names
-from kfstream.model.spec import ModelSpec
+from kfstream.model.equations import Equations, Function, blame
+from kfstream.model.spec import ModelSpec, channel_names
 
 Floats = NDArray[np.float64]
 # The kinds of filter that heed `linearize_at`.

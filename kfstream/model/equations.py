@@ -14,7 +14,7 @@ from kfstream.limits import Limits
 from kfstream.model.delays import Delays
 from kfstream.model.expressions import names_in, parse
 from kfstream.model.graph import Degree, Graph, Node
-from kfstream.model.spec import ModelSpec, SensorSpec
+from kfstream.model.spec import ModelSpec, SensorSpec, channel_names
 
 NodeRows = list[list[Node]]
 
@@ -37,13 +37,6 @@ def blame(key: str) -> Iterator[None]:
         raise
     except ValueError as error:
         raise ModelError(f"{key}: {error}") from None
-
-
-def channel_names(name: str, sensor: SensorSpec) -> list[str]:
-    size = len(sensor.H or sensor.h or ())
-    if sensor.channels is not None:
-        return sensor.channels
-    return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
 
 
 class Equations:

@@ -31,6 +31,17 @@ def find_model(name_or_path: str | os.PathLike[str]) -> Path:
     raise ModelError(f"{path}: no such file or bundled model; {suggestion(path.name, bundled_names())}")
 
 
+def marked_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, where a file's first bytes show it."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "UTF-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "UTF-16"
+    if start[:2].count(0) == 1:
+        return "UTF-16-BE" if start[0] == 0 else "UTF-16-LE"
+    return None
+
+
 def read_model_text(path: Path, limits: Limits = DEFAULT_LIMITS) -> str:
     """The text, with any bytes that are not UTF-8 kept as surrogates: they do no harm in a comment."""
     try:
@@ -40,15 +51,8 @@ def read_model_text(path: Path, limits: Limits = DEFAULT_LIMITS) -> str:
         raise ModelError(f"{path}: {error.strerror}") from None
     if len(data) > limits.model_bytes:
         raise ModelError(f"{path}: is larger than the limit of {limits.model_bytes} bytes for a model")
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding, "surrogateescape")
+        text = data.decode(marked_encoding(data) or "utf-8-sig", "surrogateescape")
     except UnicodeDecodeError:
         raise ModelError(f"{path}: is not text; save it as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -56,6 +60,10 @@ def read_model_text(path: Path, limits: Limits = DEFAULT_LIMITS) -> str:
 
 def read_model_file(path: Path, limits: Limits = DEFAULT_LIMITS) -> dict[str, Any]:
     """The file's content, named after its stem unless it has a name."""
+    return {"name": path.stem} | read_toml(path, limits)
+
+
+def read_toml(path: Path, limits: Limits = DEFAULT_LIMITS) -> dict[str, Any]:
     text = read_model_text(path, limits)
     try:
         content = tomllib.loads(text)
@@ -65,7 +73,7 @@ def read_model_file(path: Path, limits: Limits = DEFAULT_LIMITS) -> dict[str, An
         raise ModelError(f"{path}: is nested too deeply") from None
     if _has_stray_bytes(content):
         raise ModelError(f"{path}: has a name or a value that is not UTF-8; save the file as UTF-8")
-    return {"name": path.stem} | content
+    return content
 
 
 def _typing_hint(text: str) -> str:

@@ -86,7 +86,7 @@ class Table(BaseModel):
 
     @classmethod
     def _hint(cls, key: str) -> str:
-        if cls is not ModelSpec and key in ModelSpec.model_fields:
+        if cls is not ModelSpec and cls.__module__ == __name__ and key in ModelSpec.model_fields:
             return "it belongs at the top of the file, above the first [table]"
         return suggestion(key, cls.model_fields)
 
@@ -145,6 +145,13 @@ class SensorSpec(Table):
         if self.gate is not None and not 0 < self.gate < 1:
             raise ValueError("gate is a probability between 0 and 1, such as 0.999")
         return self
+
+
+def channel_names(name: str, sensor: SensorSpec) -> list[str]:
+    size = len(sensor.H or sensor.h or ())
+    if sensor.channels is not None:
+        return sensor.channels
+    return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
 
 
 class StreamSpec(Table):

@@ -14,8 +14,9 @@ from kfstream.stamps import NS
 class Estimate:
     """The belief of one filter at one time.
 
-    `status` is the outcome of the measurement that caused it. `z`, `truth` and `reading_t_ns` are that
-    measurement's; after a late one they are older than `t`. The time is None until a filter has one.
+    `status` is the outcome of the measurement that caused it. `reading_t_ns`, `z`, `truth`, `u`, `R`, `params`
+    and `n` are that measurement's own; after a late one they are older than `t`.
+    The time is None until a filter has one.
     """
 
     id: str
@@ -30,6 +31,10 @@ class Estimate:
     z: list[float | None] | None = None
     truth: dict[str, float | None] | None = None
     health: str | None = None
+    u: dict[str, float | None] | None = None
+    R: Any = None
+    params: dict[str, float | None] | None = None
+    n: int | None = None
 
     @property
     def t(self) -> float | None:
@@ -50,7 +55,10 @@ class Event:
 
 
 def read_estimate(fields: dict[str, Any]) -> Estimate:
-    optional = (fields.get(key) for key in ("sensor", "nis", "reading_t_ns", "z", "truth", "health"))
+    optional = (
+        fields.get(key)
+        for key in ("sensor", "nis", "reading_t_ns", "z", "truth", "health", "u", "R", "params", "n")
+    )
     x, P = np.array(fields["x"]), np.array(fields["P"])
     return Estimate(fields["id"], fields["seq"], fields["t_ns"], x, P, fields["status"], *optional)
 
@@ -60,16 +68,21 @@ def read_estimates(fields: dict[str, Any]) -> Iterator[Estimate]:
     if not isinstance(fields["t_ns"], bytes):
         yield read_estimate(fields)
         return
-    t_ns, seq = (np.frombuffer(fields[key], "<i8").tolist() for key in ("t_ns", "seq"))
-    if not t_ns:
-        return
-    x = np.frombuffer(fields["x"], "<f8").reshape(len(t_ns), -1)
+    t_ns, seq, stamps = (
+        np.frombuffer(fields[key], "<i8").tolist() for key in ("t_ns", "seq", "reading_t_ns")
+    )
+    x, z = (np.frombuffer(fields[key], "<f8").reshape(len(t_ns), -1) for key in ("x", "z"))
     P = np.frombuffer(fields["P"], "<f8").reshape(*x.shape, -1)
     for row, nis in enumerate(np.frombuffer(fields["nis"], "<f8").tolist()):
         id = f"{fields['id']}/{fields['keys'][row]}" if "keys" in fields else fields["id"]
-        status, nis = fields["status"][row], nis if nis == nis else None
-        belief = t_ns[row], x[row].copy(), P[row].copy()
-        yield Estimate(id, seq[row], *belief, status, fields["sensor"], nis, health=fields["health"][row])
+        belief = t_ns[row], x[row].copy(), P[row].copy(), fields["status"][row]
+        reading = (
+            fields["sensor"],
+            nis if nis == nis else None,
+            stamps[row],
+            [v if v == v else None for v in z[row].tolist()],
+        )
+        yield Estimate(id, seq[row], *belief, *reading, health=fields["health"][row])
 
 
 def read_event(fields: dict[str, Any]) -> Event:

@@ -33,6 +33,10 @@ Covariance = Annotated[
     Finite | list[Finite] | list[list[Finite]],
     _described("should be a finite number, a list of them (the diagonal) or a list of rows"),
 ]
+_Noise = Annotated[
+    Finite | list[Finite | None] | list[list[Finite]],
+    _described("should be a finite number, a list of them (the diagonal) or a list of rows"),
+]
 _Readings = Annotated[
     list[float | None] | float | dict[str, float | None],
     Field(union_mode="left_to_right"),
@@ -59,7 +63,7 @@ class Stamped(BaseModel):
 class Measurement(Stamped):
     sensor: str | None = None
     z: _Readings | None = None
-    R: Covariance | None = None
+    R: _Noise | None = None
     u: dict[str, float | None] | None = None
     params: dict[str, float | None] | None = None
     truth: dict[str, float | None] | None = None

@@ -1,13 +1,16 @@
 """Running rows through the timelines, and keeping the last estimate of each time."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kfstream.model.compiled import CompiledModel
 from kfstream.replaying.fleet import Fleet
 from kfstream.replaying.report import Report
-from kfstream.replaying.source import Source, chunk_size
+from kfstream.replaying.source import Batch, chunk_size
+from kfstream.stamps import to_ns
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
 from kfstream.timeline.results import smooth_all
@@ -18,23 +21,35 @@ class Estimates:
     t_ns: NDArray[np.int64]
     x: NDArray[np.float64]
     P: NDArray[np.float64]
-    member: NDArray[np.int64] | None  # of the fleet, if there are ids
+    member: NDArray[np.int64] | None  # of the fleet, if it has several
 
-    def __getitem__(self, rows: NDArray[np.int64]) -> "Estimates":
+    def __getitem__(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "Estimates":
         member = None if self.member is None else self.member[rows]
         return Estimates(self.t_ns[rows], self.x[rows], self.P[rows], member)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        if len(parts) == 1:
+            return parts[0]
+        members = None
+        if any(part.member is not None for part in parts):
+            members = np.concatenate(
+                [np.zeros(len(p.t_ns), np.int64) if p.member is None else p.member for p in parts]
+            )
+        t_ns, x, P = (np.concatenate([getattr(part, name) for part in parts]) for name in ("t_ns", "x", "P"))
+        return cls(t_ns, x, P, members)
 
-def run_rows(fleet: Fleet, source: Source, report: Report) -> Estimates:
+
+def run_rows(fleet: Fleet, batch: Batch, report: Report) -> Estimates:
     """Every estimate, in the order that they were made. The kernel writes them straight to their place."""
     engine, n = fleet.engine, fleet.engine.states
-    out = Results(min(source.count, chunk_size(engine)) + 2, n)
+    out = Results(min(batch.count, chunk_size(engine)) + 2, n)
     # A row gives at most one estimate; the rest is room for one more round of results.
-    room = source.count + len(out.nis)
+    room = batch.count + len(out.nis)
     t_ns, x, P = np.empty(room, np.int64), np.empty((room, n)), np.empty((room, n, n))
-    addresses = np.empty(room, np.int64) if fleet.has_ids or len(fleet.ids) > 1 else None
+    addresses = np.empty(room, np.int64) if len(fleet.ids) > 1 else None
     filled = 0
-    for chunk in source.chunks:
+    for chunk in batch.chunks:
         rows, start = engine.as_words(chunk), 0
         if fleet.details:
             fleet.details.add_rows(chunk)
@@ -71,6 +86,28 @@ def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
     moves_on = (np.diff(made.t_ns[order]) != 0) | (np.diff(made.member[order]) != 0)
     last = order[np.append(moves_on, True)]
     return made[last[np.argsort(made.t_ns[last], kind="stable")] if by_time else np.sort(last)]
+
+
+def final_estimates(
+    batches: Iterable[Estimates], model: CompiledModel, as_arrived: bool
+) -> Iterator[Estimates]:
+    """The last of each time, holding back those that the next batch may yet replace."""
+    pending: list[Estimates] = []
+    period = to_ns(model.spec.dynamics.period or 0)
+    for batch in batches:
+        kept = last_of_each_time(Estimates.joined([*pending, batch]), by_time=not as_arrived)
+        if kept.member is not None and as_arrived:
+            is_open = np.zeros(len(kept.t_ns), bool)
+            is_open[len(is_open) - 1 - np.unique(kept.member[::-1], return_index=True)[1]] = True
+            final, pending = kept[~is_open], [kept[is_open]]
+        else:
+            cut = len(kept.t_ns) - 1
+            if kept.member is not None and cut > 0:  # each member has a grid of its own
+                cut = int(np.searchsorted(kept.t_ns, kept.t_ns[-1] - 2 * period))
+            final, pending = kept[: max(cut, 0)], [kept[max(cut, 0) :]]
+        if len(final.t_ns):
+            yield final
+    yield from pending
 
 
 def smooth_in_place(fleet: Fleet, made: Estimates) -> None:

@@ -32,11 +32,6 @@ class Details:
         self._facts.append(facts[own])
         self._nis.append(nis[own])
 
-    def add_truth(self, timeline: int, stamp: int, truth: Mapping[str, float | None]) -> None:
-        for state, value in truth.items() if timeline == self._timeline else ():
-            if state in self._states and value is not None and np.isfinite(value):
-                self._truth[state][stamp] = value
-
     def add_true_columns(self, timelines: Ints, stamps: Ints, columns: Mapping[str, Vector]) -> None:
         for state, values in columns.items():
             own = (timelines == self._timeline) & np.isfinite(values)

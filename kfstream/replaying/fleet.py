@@ -4,12 +4,13 @@ import re
 from typing import Any
 
 from kfstream.errors import MeasurementError, quoted
+from kfstream.mapping.messages import NO_ID, Operation
 from kfstream.replaying.details import Details
+from kfstream.replaying.truth import Truth
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Timeline
 
 Start = tuple[Any, Any]  # its own params and initial values
-NO_ID = ""
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -18,6 +19,7 @@ class Fleet:
 
     def __init__(self, engine: Engine, details: Details | None = None) -> None:
         self.engine, self.details = engine, details
+        self.truth = Truth(engine.model.spec, details)
         self.by_id: dict[str, Timeline] = {}  # the newest of each
         # These three are in the order that the timelines were made.
         self.by_address: dict[int, Timeline] = {}
@@ -35,10 +37,9 @@ class Fleet:
             self._begin(id, (None, None))
         return self.by_id[id].address
 
-    def operate(self, op: Any, id: str, params: Any, initial: Any) -> None:
+    def operate(self, id: str, operation: Operation) -> None:
         """Do as the service does for `create`, `reset` or `delete`. Raises ValueError."""
-        if op not in ("create", "reset", "delete"):
-            raise MeasurementError("op: should be create, reset or delete")
+        op, params, initial = operation
         earlier = self._start_of.get(id, (None, None)) if op == "reset" else (None, None)
         self._begin(
             id, (earlier[0] if params is None else params, earlier[1] if initial is None else initial)
@@ -55,9 +56,6 @@ class Fleet:
 
     def _check(self, id: str) -> None:
         limits = self.engine.model.limits
-        # Two ids that differ only in bytes that could not be decoded would pass for one.
-        if "\ufffd" in id:
-            raise MeasurementError(f"the id {quoted(id)} is not UTF-8; save the file as UTF-8")
         if _CONTROL.search(id) or len(id.encode()) > limits.id_bytes:
             raise MeasurementError(
                 f"the id {quoted(id)} should be printable, and at most {limits.id_bytes} bytes"

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from kfstream.mapping.messages import NO_ID
 from kfstream.native.structs import IntMatrix
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
-from kfstream.replaying.fleet import NO_ID, Fleet
+from kfstream.replaying.fleet import Fleet
 from kfstream.stamps import format_seconds
 from kfstream.timeline import records as r
 from kfstream.timeline.notes import describe
@@ -22,6 +23,7 @@ class Report:
     def __init__(self, fleet: Fleet, place: Callable[[int], str]) -> None:
         self._fleet, self._engine, self._place = fleet, fleet.engine, place
         self._events: Counter[str] = Counter()
+        self._notes: list[str] = []  # kept to the end, since the run may start again
 
     def take(self, facts: IntMatrix) -> None:
         """Count the events of these results, and note the first few of each kind."""
@@ -56,6 +58,8 @@ class Report:
             log_likelihood += belief.log_likelihood
             nis_sum += belief.nis_sum
             nis_count += belief.nis_count
+        for note in self._notes:
+            _log.warning("%s", note)
         for kind, count in self._events.items():
             if count > _NOTES_OF_A_KIND:
                 _log.warning("%s: %d more like those above", kind, count - _NOTES_OF_A_KIND)
@@ -86,4 +90,4 @@ class Report:
     def _note(self, kind: str, tag: int, message: str) -> None:
         self._events[kind] += 1
         if self._events[kind] <= _NOTES_OF_A_KIND:
-            _log.warning("%s: %s: %s", self._place(tag), kind, message)
+            self._notes.append(f"{self._place(tag)}: {kind}: {message}")

@@ -1,36 +1,38 @@
 """`replay`: from a model and logs to a track."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kfstream.errors import LogError
 from kfstream.loading import ModelLike, compile_model
-from kfstream.logs.log import Log, Messages
-from kfstream.logs.opening import LogLike, open_logs
+from kfstream.logs.opening import LogLike
+from kfstream.logs.settings import MappingLike, read_settings
+from kfstream.mapping.logs import MappedLogs
+from kfstream.mapping.messages import MessageReadings
 from kfstream.model.compiled import CompiledModel
-from kfstream.replaying.collect import last_of_each_time, run_rows, smooth_in_place
-from kfstream.replaying.columns import Matcher
+from kfstream.replaying import source
+from kfstream.replaying.collect import (
+    Estimates,
+    final_estimates,
+    last_of_each_time,
+    run_rows,
+    smooth_in_place,
+)
 from kfstream.replaying.details import Details
 from kfstream.replaying.fleet import Fleet
-from kfstream.replaying.from_messages import message_source
-from kfstream.replaying.from_table import table_source
+from kfstream.replaying.from_messages import message_batches
+from kfstream.replaying.from_table import table_batches
 from kfstream.replaying.report import Report
-from kfstream.replaying.source import PLACE_BITS, Source, merge
+from kfstream.replaying.source import PLACE_BITS, Batch, OutOfOrderError
 from kfstream.replaying.track import Track
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.results import check_smoothable
 
-
-@dataclass(frozen=True)
-class LogOptions:
-    """How logs are to be read."""
-
-    time: str | None = None
-    time_unit: str = "s"
-    map: Mapping[str, str] = field(default_factory=dict)
-    as_arrived: bool = False
+# Times, x, P, and further columns by name.
+Sink = Callable[[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64], dict[str, NDArray[Any]]], None]
 
 
 def replay(
@@ -40,66 +42,141 @@ def replay(
     filter: str | None = None,
     smooth: bool = False,
     time: str | None = None,
-    time_unit: str = "s",
+    time_unit: str | None = None,
     map: Mapping[str, str] | None = None,
+    mapping: MappingLike = None,
+    skip_bad: bool = False,
     as_arrived: bool = False,
 ) -> Track:
-    """Filter a log: a path, a list of paths, a dict of columns, or a list of measurements.
+    """Filter a log: a path, a list of paths, a dict of columns, a frame, an array, or a list of records.
 
     `filter` replaces the model's kind of estimator. With `smooth`, each estimate draws on the later readings
-    too. `time` names a table's time column and `time_unit` is its unit: s, ms, us or ns. `map` gives columns
-    by channel: `{"gps.x": "east"}`. Measurements are put in order of time, unless `as_arrived` asks for what
-    the service would have done with them as they stand.
+    too. `time` names a table's time column and `time_unit` is its unit. `map` gives columns by channel:
+    `{"gps.x": "east"}`. `mapping` is a mapping file, or a dict of the same shape, for all the other settings.
+    Measurements are put in order of time, unless `as_arrived` asks for what the service would have done.
 
     Raises `LogError`, naming the row. Notes on what was refused are logged as warnings.
     """
-    options = LogOptions(time, time_unit, map or {}, as_arrived)
-    return run_replay(compile_model(model, filter=filter), log, options, smooth)
+    compiled = compile_model(model, filter=filter)
+    settings = read_settings(mapping, time=time, time_unit=time_unit, map=map, skip_bad=skip_bad)
+    with MappedLogs(compiled.spec, log, settings) as logs:
+        return Replay(compiled, logs, as_arrived, smooth).track()
 
 
-def open_rows(fleet: Fleet, log: LogLike, options: LogOptions) -> Source:
-    """The rows of all the logs, in the order that they are to be run."""
-    model = fleet.engine.model
-    matcher = Matcher(model, options.time, options.time_unit, options.map)
-    return merge(fleet.engine, _sources(open_logs(log, model.channels), matcher, fleet), options.as_arrived)
-
-
-def run_replay(
-    model: CompiledModel, log: LogLike, options: LogOptions, smooth: bool, details: Details | None = None
-) -> Track:
-    if smooth:
-        check_smoothable(model)
-        if options.as_arrived:
-            raise LogError("--smooth needs the whole log in order of time, so it cannot go with --as-arrived")
-    fleet = Fleet(Engine(model, live=options.as_arrived, keep_all=smooth), details)
-    source = open_rows(fleet, log, options)
-    report = Report(fleet, source.place)
-    kept = last_of_each_time(run_rows(fleet, source, report), by_time=not options.as_arrived)
-    if smooth:
-        smooth_in_place(fleet, kept)
-    return Track(
-        states=tuple(model.spec.states),
-        t_ns=kept.t_ns,
-        x=kept.x,
-        P=kept.P,
-        id=np.array(fleet.ids, object)[kept.member] if fleet.has_ids else None,
-        summary=report.finish(),
-    )
-
-
-def _sources(logs: Sequence[Log], matcher: Matcher, fleet: Fleet) -> list[Source]:
-    tables = [log for log in logs if not isinstance(log, Messages)]
-    layouts = matcher.match(tables, others=len(tables) < len(logs))
-    remaining = iter(layouts)
-    heard: set[int] = set()
-    sources = [
-        message_source(log, matcher.unit, fleet, index << PLACE_BITS, heard)
-        if isinstance(log, Messages)
-        else table_source(log, next(remaining), fleet, index << PLACE_BITS)
-        for index, log in enumerate(logs)
+def batches_of(logs: MappedLogs, fleet: Fleet) -> list[Iterator[Batch]]:
+    return [
+        message_batches(passing, fleet, index << PLACE_BITS)
+        if isinstance(passing, MessageReadings)
+        else table_batches(log, passing, fleet, index << PLACE_BITS)  # type: ignore[arg-type]
+        for index, (log, passing) in enumerate(zip(logs.logs, logs.passes(), strict=True))
     ]
-    if not any(source.count for source in sources):
-        raise LogError(f"{logs[0].name}: has no measurements")
-    if tables:
-        matcher.note_unfilled(layouts, heard)
-    return sources
+
+
+class _IdsAppearedError(Exception):
+    """Rows have been written without a column for them."""
+
+
+class Replay:
+    def __init__(
+        self,
+        model: CompiledModel,
+        logs: MappedLogs,
+        as_arrived: bool = False,
+        smooth: bool = False,
+        detailed: bool = False,
+    ) -> None:
+        if smooth:
+            check_smoothable(model)
+            if as_arrived:
+                raise LogError(
+                    "--smooth needs the whole log in order of time, so it cannot go with --as-arrived"
+                )
+        self.model, self._logs, self._as_arrived, self.smooth, self._detailed = (
+            model,
+            logs,
+            as_arrived,
+            smooth,
+            detailed,
+        )
+        self._merge = source.as_arrived if as_arrived else source.in_time_order
+        self._with_ids = False
+        self.details: Details | None = None
+
+    def track(self) -> Track:
+        """All of it, in memory."""
+        try:
+            made = Estimates.joined(list(self._run()))
+        except OutOfOrderError:
+            self._merge = source.sorted_whole
+            return self.track()
+        kept = last_of_each_time(made, by_time=not self._as_arrived)
+        if self.smooth:
+            smooth_in_place(self._fleet, kept)
+        more = self._finished(kept)
+        return Track(
+            states=tuple(self.model.spec.states),
+            t_ns=kept.t_ns,
+            x=kept.x,
+            P=kept.P,
+            summary=self._summary(),
+            **{"id": None} | more,
+        )
+
+    def stream(self, write: Sink, start_again: Callable[[], None]) -> dict[str, Any]:
+        """Write the estimates as they become final. Returns the summary."""
+        try:
+            had_ids = None
+            for kept in final_estimates(self._run(), self.model, self._as_arrived):
+                more = self._finished(kept)
+                if had_ids not in (None, "id" in more):
+                    raise _IdsAppearedError
+                had_ids = "id" in more
+                write(kept.t_ns, kept.x, kept.P, more)
+            return self._summary()
+        except OutOfOrderError:
+            self._logs.reading.note(
+                "the log is not in order of time, so it is read again and sorted in memory"
+            )
+            self._merge = source.sorted_whole
+        except _IdsAppearedError:
+            self._with_ids = True
+        start_again()
+        return self.stream(write, start_again)
+
+    def _run(self) -> Iterator[Estimates]:
+        logs = self._logs.logs
+        self.details = Details(self.model.spec.states) if self._detailed else None
+        self._fleet = fleet = Fleet(
+            Engine(self.model, live=self._as_arrived, keep_all=self.smooth), self.details
+        )
+        self._report = Report(fleet, lambda tag: logs[tag >> PLACE_BITS].place(tag & ((1 << PLACE_BITS) - 1)))
+        count = 0
+        for batch in self._merge(fleet.engine, batches_of(self._logs, fleet)):
+            if batch.count:
+                count += batch.count
+                yield run_rows(fleet, batch, self._report)
+        if not count:
+            raise LogError(f"{logs[0].name}: has no measurements")
+
+    def _finished(self, kept: Estimates) -> dict[str, Any]:
+        """Score final estimates, and return their further columns."""
+        fleet, states, more = self._fleet, self.model.spec.states, {}
+        members = np.broadcast_to(0, len(kept.t_ns)) if kept.member is None else kept.member
+        if fleet.truth.is_waiting:
+            fleet.truth.score(np.array(list(fleet.by_address))[members], kept.t_ns, kept.x)
+        if position := self._logs.position_states():
+            degrees = self._logs.plane.to_degrees(*(kept.x[:, states.index(state)] for state in position))
+            more["latitude"], more["longitude"] = degrees
+        return (
+            more | {"id": np.array(fleet.ids, object)[members]} if fleet.has_ids or self._with_ids else more
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        reading, origin = self._logs.reading, self._logs.plane.origin
+        if reading.skipped:
+            reading.warn(f"{reading.skipped} bad row(s) were skipped")
+        return self._report.finish() | {
+            "skipped": reading.skipped,
+            "rmse": self._fleet.truth.rmse(),
+            "origin": origin,
+        }

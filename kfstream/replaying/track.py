@@ -24,6 +24,9 @@ class Track:
     P: NDArray[np.float64]
     id: NDArray[np.object_] | None
     summary: dict[str, Any]
+    # In degrees, where the log had positions.
+    latitude: NDArray[np.float64] | None = None
+    longitude: NDArray[np.float64] | None = None
 
     @cached_property
     def t(self) -> NDArray[np.float64]:

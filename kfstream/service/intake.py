@@ -21,6 +21,7 @@ from kfstream.protocol.measurements import (
 from kfstream.service.announcer import Announcer, Source
 from kfstream.service.backlog import Backlog, Job
 from kfstream.service.events import Events
+from kfstream.service.outgoing import echo_of
 from kfstream.service.receipts import Receipt
 from kfstream.service.registry import Host, Instance, Registry
 from kfstream.stamps import MAX_STAMP_NS
@@ -162,7 +163,7 @@ class Intake:
             self._on_refusal(place or 0)
         else:
             gathering.rows.append(row)
-            gathering.sources.append(((z, measurement.truth), receipt))
+            gathering.sources.append((echo_of(z, measurement), receipt))
         if has_unknown:
             self._warn_of_fields(id, fields, MEASUREMENT_FIELDS, receipt)
         if len(gathering.rows) >= host.most_rows:

@@ -6,17 +6,23 @@ from typing import Any
 import numpy as np
 
 from kfstream.protocol.estimates import Estimate
-from kfstream.protocol.measurements import Block
+from kfstream.protocol.measurements import Block, Measurement
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.service.registry import Host, Instance
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
 
-# What an estimate repeats of its measurement: the readings by channel, and the truth.
-Echo = tuple[Sequence[float], dict[str, float | None] | None]
+# What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
+Echo = tuple[Sequence[float], dict[str, Any] | None]
+_ECHOED = ("truth", "u", "R", "params", "n")
 _STATUSES = np.array(OUTCOMES, object)
 _HEALTHS = np.array(HEALTH, object)
+
+
+def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
+    given = measurement.__dict__
+    return z, {name: given[name] for name in _ECHOED if given[name] is not None} or None
 
 
 def estimate_fields(
@@ -35,11 +41,11 @@ def estimate_fields(
         "health": HEALTH[facts[r.HEALTH]],
     }
     if echo is not None:
-        z, truth = echo
+        z, others = echo
         fields["reading_t_ns"] = facts[r.STAMP]
         fields["z"] = [value if value == value else None for value in z] or None
-        if truth is not None:
-            fields["truth"] = truth
+        if others:
+            fields |= others
     return fields
 
 
@@ -62,6 +68,8 @@ def block_fields(host: Host, id: str, block: Block, out: Results, rows: Any) -> 
         "x": out.x[rows].tobytes(),
         "P": out.P[rows].tobytes(),
         "nis": out.nis[rows].tobytes(),
+        "reading_t_ns": facts[:, r.STAMP].tobytes(),
+        "z": block.z.reshape(len(block.t_ns), -1)[facts[:, r.TAG]].tobytes(),
         "status": _STATUSES[facts[:, r.OUTCOME]].tolist(),
         "health": _HEALTHS[facts[:, r.HEALTH]].tolist(),
     }

@@ -1,0 +1,201 @@
+"""A table's rows in the model's terms: stamps, ids, and checked values in the model's units."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.errors import LogError, quoted
+from kfstream.logs.clock import Clock, Stamps
+from kfstream.logs.header import folded
+from kfstream.logs.log import Chunk, Labels, Table
+from kfstream.mapping.columns import Layout
+from kfstream.mapping.geography import FURTHEST_M, Floats, Plane
+from kfstream.mapping.slots import Slot, Slots, listed
+
+
+@dataclass
+class Readings:
+    places: NDArray[np.int64]
+    stamps: Stamps
+    ids: Labels | None
+    values: dict[Slot, Floats]  # NaN where missing
+    variances: dict[Slot, Floats]  # NaN where the model's own R holds
+    truth: dict[str, Floats]
+
+    def only(self, rows: NDArray[np.bool_]) -> "Readings":
+        ids = self.ids and Labels.of(self.ids.names[code] for code in self.ids.codes[rows].tolist())
+        columns: list[Any] = [
+            {key: each[rows] for key, each in group.items()}
+            for group in (self.values, self.variances, self.truth)
+        ]
+        return Readings(self.places[rows], self.stamps[rows], ids, *columns)
+
+
+def clock_of(table: Table, columns: list[int]) -> Clock:
+    is_fixed = table.time is not None and columns and columns[0] <= 1
+    return Clock(
+        table.reading, table.name, " and ".join(table.headers[i] for i in columns), "ns" if is_fixed else None
+    )
+
+
+def read_stamps(clock: Clock, chunk: Chunk, columns: list[int], one_time_each: bool = False) -> Stamps:
+    if not columns:
+        return clock.counted(len(chunk.places))
+    times = chunk.times(columns[-1])
+    if len(columns) == 2:
+        if not any(":" in str(time) for time in times[:50]):
+            raise LogError(
+                f"{chunk.table.name}: has a date, but its time is no time of day; choose a column with --time"
+            )
+        times = np.array(
+            [
+                f"{str(day)[:10] if not isinstance(day, str) else day} {time}"
+                for day, time in zip(chunk.times(columns[0]), times, strict=True)
+            ]
+        )
+    stamps = clock.stamps(chunk, times)
+    if one_time_each:
+        clock.refuse_lost_seconds(chunk, times, stamps)
+    return stamps
+
+
+class TableReadings:
+    """One pass over a table."""
+
+    def __init__(
+        self, table: Table, layout: Layout, slots: Slots, held: Collection[int], plane: Plane
+    ) -> None:
+        self._table, self._layout, self._slots, self._held, self._plane = table, layout, slots, held, plane
+        self._clock = clock_of(table, layout.time)
+        self._has_ids: bool | None = None
+        self._has_sensors: bool | None = None
+        self._last: dict[tuple[int, str], Floats] = {}  # of each held sensor and id
+
+    def __iter__(self) -> Iterator[Readings]:
+        layout = self._layout
+        for chunk in self._table.chunks(layout.used()):
+            chunk.expect_numbers([*layout.time[-1:], *layout.numeric()])
+            stamps = read_stamps(self._clock, chunk, layout.time, layout.id is None and layout.sensor is None)
+            numbers = {column: chunk.numbers(column) for column in layout.numeric()}
+            values = {slot: numbers[column] for slot, column in layout.columns.items()}
+            self._keep_to_named_sensors(chunk, values)
+            self._convert(chunk, values)
+            truth = {state: numbers[column] * factor for state, (column, factor) in layout.truth.items()}
+            variances = self._variances(chunk, numbers, values)
+            readings = Readings(chunk.places, stamps, self._ids(chunk, stamps), values, variances, truth)
+            readings = readings if chunk.good.all() else readings.only(chunk.good)
+            if len(readings.stamps):
+                self._drop_repeats(readings)
+                yield readings
+
+    def _ids(self, chunk: Chunk, stamps: Stamps) -> Labels | None:
+        if self._layout.id is None or self._has_ids is False:
+            return None
+        ids, reading = chunk.labels(self._layout.id), self._table.reading
+        if self._has_ids is None:
+            # A database's key, as opposed to one look at each member of a fleet.
+            is_key = (
+                len(ids.names) == len(stamps)
+                and all(map(str.isdecimal, ids.names))
+                and (stamps != stamps[0]).any()
+            )
+            self._has_ids = bool(reading.settings.id or not is_key)
+            if not self._has_ids:
+                reading.warn(
+                    f"{self._table.name}: the id column has a new number on every row, "
+                    "so it is not taken for a fleet; --id id insists"
+                )
+        return ids if self._has_ids else None
+
+    def _keep_to_named_sensors(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
+        if self._layout.sensor is None or self._has_sensors is False:
+            return
+        labels, known = (
+            chunk.labels(self._layout.sensor),
+            {folded(name): i for i, name in enumerate(self._slots.sensors)},
+        )
+        sensors = np.array([known.get(folded(name), -1) for name in labels.names])
+        if self._has_sensors is None:
+            self._has_sensors = bool((sensors >= 0).any())
+            if not self._has_sensors and (
+                len(labels.names) > 1 or len(set(self._layout.columns.values())) < len(values)
+            ):
+                raise LogError(
+                    f"{self._table.name}: its sensor column has {listed(labels.names)}, but the model has "
+                    f"{listed(self._slots.sensors)}; if they are members of a fleet, give --id sensor"
+                )
+            if not self._has_sensors:
+                return
+        if others := [
+            name for name, sensor in zip(labels.names, sensors, strict=True) if sensor < 0 and name
+        ]:
+            self._table.reading.warn(
+                f"{self._table.name}: the readings of unknown sensors are left out: {listed(others)}"
+            )
+        for slot in values:
+            if not slot.is_input:
+                values[slot] = np.where(sensors[labels.codes] == slot.sensor, values[slot], np.nan)
+
+    def _convert(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
+        for slot, (factor, offset) in self._layout.scales.items():
+            if (factor, offset) != (1, 0):
+                values[slot] = values[slot] * factor + offset
+            if slot.is_input:
+                chunk.reject(
+                    np.flatnonzero(np.isinf(values[slot])),
+                    f"input {quoted(slot.full_name)} should be finite",
+                )
+        for east, north in self._layout.places:
+            longitude, latitude = values[east], values[north]
+            off_the_globe = (np.abs(latitude) > 90) | (np.abs(longitude) > 360)
+            chunk.reject(np.flatnonzero(off_the_globe), "the latitude or longitude is not in degrees")
+            if (no_fix := (latitude == 0) & (longitude == 0)).any():
+                self._table.reading.warn(
+                    f"{self._table.name}: a position of exactly 0, 0 is taken to mean no fix"
+                )
+            values[east], values[north], far = self._plane.to_metres(
+                np.where(no_fix | ~chunk.good, np.nan, latitude), longitude
+            )
+            chunk.reject(
+                np.flatnonzero(far),
+                f"the position is over {FURTHEST_M / 1000:g} km from the origin",
+            )
+
+    def _variances(
+        self, chunk: Chunk, numbers: dict[int, Floats], values: dict[Slot, Floats]
+    ) -> dict[Slot, Floats]:
+        variances = {}
+        for slot, (column, is_variance) in self._layout.noises.items():
+            given = np.where(np.isnan(values[slot]), np.nan, numbers[column])
+            # Receivers write 0 or -1 for an accuracy that they do not know.
+            if (unknown := (given <= 0) | (given > 1e100)).any():
+                self._table.reading.warn(
+                    f"{self._table.name}: where {quoted(self._table.headers[column])} is not above zero, "
+                    "the model's R is used"
+                )
+            given[unknown] = np.nan
+            variances[slot] = (given if is_variance else given**2) * self._layout.scales.get(slot, (1, 0))[
+                0
+            ] ** 2
+        return variances
+
+    def _drop_repeats(self, readings: Readings) -> None:
+        """A held sensor's reading counts only where it differs from its last."""
+        ids = readings.ids or Labels([""], np.zeros(len(readings.stamps), np.int64))
+        for sensor in self._held:
+            if not (slots := [slot for slot in readings.values if slot.sensor == sensor]):
+                continue
+            z = np.column_stack([readings.values[slot] for slot in slots])
+            present = np.flatnonzero(~np.isnan(z).all(axis=1))
+            present = present[np.argsort(ids.codes[present], kind="stable")]
+            for rows in (
+                np.split(present, np.flatnonzero(np.diff(ids.codes[present])) + 1) if len(present) else ()
+            ):
+                key, own = (sensor, ids.names[ids.codes[rows[0]]]), z[rows]
+                before = np.vstack([self._last.get(key, np.full(len(slots), np.inf)), own[:-1]])
+                self._last[key] = own[-1]
+                z[rows[((own == before) | (np.isnan(own) & np.isnan(before))).all(axis=1)]] = np.nan
+            readings.values |= zip(slots, z.T, strict=True)
