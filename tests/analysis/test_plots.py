@@ -6,15 +6,15 @@ import pytest
 
 from kfstream.analysis.plots import draw_replay
 from kfstream.loading import compile_model
-from kfstream.replaying.details import Details
-from kfstream.replaying.run import LogOptions, run_replay
+from kfstream.logs.settings import LogSettings
+from kfstream.mapping.logs import MappedLogs
+from kfstream.replaying.run import Replay
 from serving import walk
 
 
 def panels(model, log):
     compiled = compile_model(model)
-    details = Details(compiled.spec.states)
-    figure = draw_replay(compiled, run_replay(compiled, log, LogOptions(), False, details), details, False)
+    figure = draw_replay(Replay(compiled, MappedLogs(compiled.spec, log, LogSettings()), detailed=True))
     return {axes.get_title("left").split(":")[0].split(";")[0]: axes for axes in figure.axes}
 
 

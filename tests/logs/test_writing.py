@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 
 from kfstream import LogError
-from kfstream.logs.estimates_csv import column_names, write_estimates
 from kfstream.logs.output import refuse_overwriting, whole_file
+from kfstream.logs.tracks import TrackWriter, check_names
 from kfstream.stamps import format_seconds
 
 
 def written(t_ns, x, ids=None):
     file, x = io.BytesIO(), np.array(x, float).reshape(-1, 1)
-    write_estimates(file, ["a"], np.array(t_ns), x, x[:, :, None] * 2, ids and np.array(ids, object))
+    writer = TrackWriter(file, "csv", ["a"], None)
+    writer.write(np.array(t_ns), x, x[:, :, None] * 2, {"id": np.array(ids, object)} if ids else {})
+    writer.finish()
     return list(csv.DictReader(io.StringIO(file.getvalue().decode())))
 
 
@@ -35,11 +37,7 @@ def test_ids_are_no_formulas_and_stay_distinct():
 @pytest.mark.parametrize("states", [["t"], ["x", "x_var"], ["id"]])
 def test_a_state_cannot_take_the_name_of_another_column(states):
     with pytest.raises(LogError, match=f"two columns named '{states[-1]}'"):
-        column_names(states, fleet=True)
-
-
-def test_id_is_free_for_a_state_without_a_fleet():
-    assert column_names(["id"], fleet=False) == ["t", "id", "id_var"]
+        check_names(states, ["id"])
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):

@@ -56,7 +56,10 @@ def test_the_nile():
     assert [float(estimates[i]["level"]) for i in (0, -1)] == approx([1118.3115, 798.3703], abs=5e-5)
     assert summary["log_likelihood"] == approx(-641.5856, abs=5e-5)
     assert summary["outcomes"]["updated"] == 100
-    assert done.stderr == "100 estimate(s); 100 updated\n"
+    assert done.stderr.splitlines() == [
+        "nile.csv: time is column 'year', in seconds (--time-unit changes that)",
+        "100 estimate(s); 100 updated",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +98,7 @@ def test_a_simulated_fleet_replays_alike_from_both_formats():
         ("--summary model.toml", "is an input"),
         ("-o out.csv --summary out.csv", "two outputs"),
         ("-o out.csv --summary nowhere/s.json", "cannot write nowhere/s.json"),
-        ("-o out.parquet", "written as CSV"),
+        ("-o out.xlsx", "written as CSV"),
         ("--map volume", "should be SENSOR.CHANNEL=COLUMN"),
         ("--filter best", "filter: should be"),
     ],
@@ -106,7 +109,7 @@ def test_a_failed_run_says_why_and_changes_nothing(options, message):
     Path("out.csv").write_text("good")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     done = kfstream(f"replay model.toml log.csv {options}", status=1)
-    assert (done.stdout, done.stderr.count("\n")) == ("", 1)
+    assert (done.stdout, done.stderr.count("error: ")) == ("", 1)
     assert message in done.stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 

@@ -225,12 +225,13 @@ def test_what_is_not_used_is_noted(log, caplog):
     replay(DRIVEN, {"t": [1], "gps.x": [1], "sped": [1]})
     assert [message.rpartition(": ")[2] for message in caplog.messages] == [
         "'sped'",
-        "'gps.speed', 'lidar.x' (see --map)",
+        "'gps.speed', 'lidar.x'. The columns are 't', 'gps.x', 'sped'; see --map",
         "'push'",
+        "time is column 't', in seconds (--time-unit changes that)",
     ]
     caplog.clear()
     replay(WALK, log([{"t": t, "Z": 1, f"extra{t}": 0} for t in range(100)], "log.jsonl"))
-    (note,) = caplog.messages
+    (note,) = (record.message for record in caplog.records if record.levelno == logging.WARNING)
     assert "'Z' (line 1)" in note
     assert note.endswith("did you mean 'z'?")
 
@@ -258,22 +259,22 @@ def test_an_id_that_numbers_the_rows_is_no_fleet(caplog):
         ("t,speed,speed\n1,2,3\n", {}, r"columns 2 \('speed'\) and 3 \('speed'\) are duplicates"),
         ("t,t,speed\n1,2,3\n", {}, "duplicates"),
         ("t,time,speed\n1,2,3\n", {}, "choose with --time"),
-        ("Run 7\nt,speed\n1,2\n", {}, "has no time column.*'Run 7'"),
+        ("clock,speed\n1,2\n", {}, "has no time column.*'clock'"),
         ("t,speed\n", {}, "has no measurements"),
         ("t,speed,push\n1,2,inf\n", {}, "line 2: input 'push' should be finite"),
         ("t,speed,id\n1,2,a\n1,2,\x1b[0m\n", {}, "line 3: the id .* should be printable"),
         ("t,speed\n1,2\n", {"time": "clock"}, "--time: there is no column 'clock'"),
-        ("t,speed\n1,2\n", {"time_unit": "h"}, "--time-unit: 'h' is not one of"),
+        ("t,speed\n1,2\n", {"time_unit": "weeks"}, "--time-unit: should be 's', 'ms'"),
         ("t,speed\n1,2\n", {"map": {"gps.x": "east"}}, "--map: there is no column 'east'"),
         ("t,speed\n1,2\n", {"map": {"gps.sped": "speed"}}, "did you mean 'gps.speed'"),
         ("t,speed\n1,2\n", {"map": {"x": "speed"}}, "could be any of"),
         ('{"t": 1}\n{"t": 2, "sensor": "gps", "z": [1]}', {}, "line 2: z: has 1 value"),
-        ('{"t": 1700000000000}', {}, "line 1: .*--time-unit"),
+        ('{"t": 17000000000}', {}, "line 1: .*--time-unit"),
         ('{"t": 1, "id": 1.5}', {}, "line 1: id: should be text"),
         ({"t": [1, NAN], "speed": [1, 2]}, {}, "row 1: the time is missing"),
         ({"t": [1, None], "speed": [1, 2]}, {}, "row 1: the time is missing"),
         ({"t": np.array([1, "NaT"], "M8[s]"), "speed": [1, 2]}, {}, "row 1: the time NaT is missing"),
-        ({"t": [1.7e12], "speed": [1]}, {}, "row 0: .*--time-unit"),
+        ({"t": [1.7e10], "speed": [1]}, {}, "row 0: .*--time-unit"),
         ({"t_ns": np.array([2**64 - 1], np.uint64), "speed": [1]}, {}, "out of range"),
         ({"t": [1, 2], "speed": [1]}, {}, "'speed' has 1 rows, but the time column has 2"),
         ({"t": [1], "speed": ["fast"]}, {}, "row 0: 'fast' in column 'speed' is not a number"),
@@ -283,7 +284,7 @@ def test_an_id_that_numbers_the_rows_is_no_fleet(caplog):
         ({"t": 1, "speed": 1}, {}, "one value for each row"),
         ([{"t": 1}, 5], {}, "item 1: a measurement should be a map"),
         ([], {}, "has no measurements"),
-        (np.ones((3, 2)), {}, "a log is a path"),
+        (7, {}, "a log is a path"),
     ],
 )
 def test_bad_input_names_its_cause(log, given, options, message):

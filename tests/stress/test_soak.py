@@ -30,7 +30,8 @@ def test_memory_is_flat(long, tmp_path):
         journal = peer.ask(op="stats")["journal"]["bytes"]
     _, middle, last = (np.median(third) / 2**20 for third in np.array_split(sizes, 3))
     print(
-        f"\n{instances:,} filters, {sent:,} measurements in {seconds} s; journal {journal >> 20} MiB; peak {max(sizes) >> 20} MiB"
+        f"\n{instances:,} filters, {sent:,} measurements in {seconds} s; "
+        f"journal {journal >> 20} MiB; peak {max(sizes) >> 20} MiB"
     )
     print(f"median memory: {middle:.0f} MiB in the second third, {last:.0f} MiB in the last")
     assert sent > 30_000  # enough to fill every queue to the deaf subscriber
