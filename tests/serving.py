@@ -27,6 +27,11 @@ def command(*words, **more):
     return subprocess.run(run, capture_output=True, text=True, timeout=PATIENCE, **more)
 
 
+def memory_of(pid, field):
+    """In bytes: VmRSS for now, VmHWM for the peak."""
+    return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
+
+
 class Service:
     def __init__(self, *arguments, port=0, **popen):
         self._folder = tempfile.TemporaryDirectory()
@@ -49,11 +54,7 @@ class Service:
         return self._log.read_text()
 
     def memory(self, field):
-        """In bytes: VmRSS for now, VmHWM for the peak."""
-        return (
-            int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1])
-            * 1024
-        )
+        return memory_of(self.process.pid, field)
 
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)

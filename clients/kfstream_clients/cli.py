@@ -1,6 +1,7 @@
 """The commands that are clients of a service."""
 
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,6 +14,8 @@ from kfstream.protocol.addresses import DEFAULT_ADDRESS
 if TYPE_CHECKING:
     from kfstream.logs.settings import LogSettings
 
+Prefix = Annotated[str, Option(help="Only ids that start with this.")]
+
 
 def demo(
     seconds: Annotated[
@@ -22,6 +25,7 @@ def demo(
     port: Annotated[
         int, Option(min=0, max=65533, help="The service's control port; 0 finds a free one.")
     ] = 0,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the dashboard's address.")] = False,
 ) -> None:
     """Watch the service track two simulated, faulty sensors."""
     from kfstream_clients.demo.run import run_demo
@@ -29,7 +33,7 @@ def demo(
     # The demo has a service of its own, which the settings for a real one must not reach.
     for name in [name for name in os.environ if name.startswith("KFSTREAM_")]:
         del os.environ[name]
-    run_demo(seconds, seed, port)
+    run_demo(seconds, seed, port, browse=not no_browser)
 
 
 @with_log_settings
@@ -59,7 +63,7 @@ def record(
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE.jsonl", help="Else standard output.")
     ] = Path("-"),
-    prefix: Annotated[str, Option(help="Only ids that start with this.")] = "",
+    prefix: Prefix = "",
     seconds: Annotated[
         float | None, Option(min=0, help="Stop after this long. Otherwise press Ctrl-C.")
     ] = None,
@@ -69,3 +73,39 @@ def record(
     from kfstream_clients.record import record_stream
 
     record_stream(output, prefix, seconds, connect)
+
+
+def dashboard(
+    connect: Connect = DEFAULT_ADDRESS,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The page's port on loopback; 0 finds a free one.")
+    ] = 7410,
+    prefix: Prefix = "",
+) -> None:
+    """Serve a page that shows each filter live."""
+    from kfstream_clients.dashboard.server import run_dashboard
+
+    run_dashboard(connect, prefix, port)
+
+
+def monitor(
+    connect: Connect = DEFAULT_ADDRESS,
+    prefix: Prefix = "",
+    as_json: Annotated[bool, Option("--json", help="Print lines of JSON.")] = False,
+    interval: Annotated[
+        float, Option(min=0.01, help="For lines: the least seconds between two of one filter.")
+    ] = 1,
+    seconds: Annotated[float | None, Option(min=0.1, help="Stop after this long.")] = None,
+) -> None:
+    """Show the fleet and one filter's plots in the terminal; or print lines, if piped."""
+    from kfstream_clients.watch.watcher import Watcher
+
+    with Watcher(connect, prefix) as watcher:
+        if as_json or not sys.stdout.isatty():
+            from kfstream_clients.monitor.lines import print_lines
+
+            print_lines(watcher, as_json, interval, seconds)
+        else:
+            from kfstream_clients.monitor.app import Monitor
+
+            Monitor(watcher, seconds).run()

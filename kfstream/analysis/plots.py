@@ -12,6 +12,7 @@ from scipy.special import chdtri
 
 from kfstream.errors import LogError
 from kfstream.model.compiled import CompiledModel
+from kfstream.model.spec import PLANES
 from kfstream.replaying.details import Details
 from kfstream.replaying.run import Replay
 from kfstream.replaying.track import Track
@@ -32,7 +33,6 @@ STYLE: Any = {
 }
 _MOST_STATES, _MOST_CHANNELS, _MOST_SENSORS = 12, 6, 8
 _MOST_POINTS = 4000
-_PLANES = (("x", "y"), ("px", "py"), ("east", "north"))
 
 
 def plain_log_scale(axes: Axes) -> None:
@@ -115,7 +115,7 @@ class _Picture:
         return self._seconds(stamps[present]) - delay, z[present, channel], gated[present]
 
     def draw(self, smoothed: bool) -> Figure:
-        plane = next((pair for pair in _PLANES if set(pair) <= set(self._states)), None)
+        plane = next((pair for pair in PLANES if set(pair) <= set(self._states)), None)
         panels: list[tuple[Any, ...]] = []
         scored = any(self._truth[state] for state in self._states)
         for state in self._states:

@@ -19,6 +19,8 @@ from kfstream.stamps import MAX_STAMP_S
 
 # With stamps within MAX_STAMP_S, this keeps a shifted or snapped stamp inside an int64.
 _LONGEST_S = 1e8
+# States with these names are drawn as a track.
+PLANES = (("x", "y"), ("px", "py"), ("east", "north"))
 
 
 def _identifier(name: str) -> str:

@@ -19,7 +19,7 @@ def demo(*flags, stdout=subprocess.PIPE):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        env=os.environ | {"TERM": "xterm"},
+        env=os.environ | {"TERM": "xterm", "BROWSER": "true"},
     ) as process:
         try:
             yield process

@@ -1,9 +1,13 @@
 """The demo from start to finish."""
 
 import logging
+import os
 import re
 import signal
+import sys
+import threading
 import time
+import webbrowser
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
@@ -24,7 +28,7 @@ _LINE_SECONDS = 1.0
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-def run_demo(seconds: float | None, seed: int, port: int) -> None:
+def run_demo(seconds: float | None, seed: int, port: int, browse: bool) -> None:
     if seconds is not None and not 0.1 <= seconds <= 1e9:
         raise DemoError(f"--seconds must be from 0.1 to 1e9, not {seconds}")
     scores: list[Score] = []
@@ -36,11 +40,15 @@ def run_demo(seconds: float | None, seed: int, port: int) -> None:
                 Child("serve", "--memory", f"--port={port}", "aqm", "cart_pendulum")
             )
             address = _address_when_ready(service)
+            dashboard = children.enter_context(Child("dashboard", "--port=0", f"--connect={address}"))
             with Client(address) as client:
                 scores += map(Score, scenes(client.models()))
                 for score in scores:
                     client.put_model(score.scene.model)
-                log.info("The service is on %s\n%s", address, view.LINK_TEXT)
+                page = _address_when_ready(dashboard)
+                log.info("The service is on %s\nThe dashboard is on %s\n%s", address, page, view.LINK_TEXT)
+                if browse and _has_browser():
+                    threading.Thread(target=webbrowser.open, args=[page], daemon=True).start()
                 estimates = client.subscribe("")  # before the sensors start, so that none is missed
                 sensors = [
                     children.enter_context(_sensor(each.scene, address, seconds, seed)) for each in scores
@@ -50,6 +58,14 @@ def run_demo(seconds: float | None, seed: int, port: int) -> None:
             _ignore_signals()
     if any(score.newest for score in scores):
         print(view.summary(scores))
+
+
+def _has_browser() -> bool:
+    """With no desktop, `webbrowser` would start a text browser on top of our own display."""
+    has_desktop = sys.platform in ("darwin", "win32") or any(
+        map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))
+    )
+    return has_desktop and sys.stdout.isatty()
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
@@ -66,7 +82,7 @@ def _ignore_signals() -> None:
 def _address_when_ready(service: Child) -> str:
     while True:
         for note in service.notes():
-            if ready := re.match(r"serving on (tcp://[\d.]+:\d+)", note):
+            if ready := re.match(r"(?:serving|dashboard) on (\w+://[\d.]+:\d+)", note):
                 return ready[1]
             log.info("%s", note)
         _require_running(service)

@@ -74,4 +74,4 @@ def _gated(bundled: dict[str, Any], prior_variances: list[float]) -> dict[str, A
     model["initial"]["P"] = prior_variances
     for sensor in model["sensors"].values():
         sensor["gate"] = _GATE
-    return model | {"name": f"{model['name']}_demo"}
+    return model | {"stream": {"timeout": 0.15}, "name": f"{model['name']}_demo"}

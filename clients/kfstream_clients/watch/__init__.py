@@ -1,0 +1,1 @@
+"""What both monitors know of a service, gathered as an ordinary client."""

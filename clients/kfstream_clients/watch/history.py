@@ -1,0 +1,112 @@
+"""One filter's recent estimates, thinned to what a screen can show."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+
+from kfstream import Estimate
+from kfstream.stamps import NS
+from kfstream_clients.watch.shape import Shape
+
+MOST_POINTS = 6000
+MOST_STATES = 12
+_KEPT_WHOLE = 8  # of each gathering
+_editions = count(1)
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    t: float
+    x: list[float]
+    sd: list[float]
+    eigenvalues: list[float]
+    truth: list[float | None] | None
+    status: str
+    sensor: str | None
+    z: list[float | None] | None
+    read_at: float | None  # None for a prediction during a silence
+    nis: float | None
+    after_gap: bool
+
+
+def finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def telling(estimates: Sequence[Estimate]) -> list[int]:
+    """Which to keep: the extremes of each state, variance, channel and NIS, one of each outcome, and the last."""
+    if len(estimates) <= _KEPT_WHOLE:
+        return list(range(len(estimates)))
+    x = np.array([each.x[:MOST_STATES] for each in estimates])
+    spread = np.array([each.P.trace() for each in estimates])
+    kept = {len(estimates) - 1, *x.argmin(axis=0).tolist(), *x.argmax(axis=0).tolist(), int(spread.argmax())}
+    extremes: dict[Any, tuple[float, int]] = {}
+    for index, each in enumerate(estimates):
+        values = [each.nis, *(each.z or ())[:MOST_STATES]]
+        extremes.setdefault((each.status, each.sensor, None in values), (0, index))
+        for column, value in enumerate(values):
+            for sign in (1, -1) if value is not None else ():
+                key = each.sensor, column, sign
+                extremes[key] = max(extremes.get(key, (-math.inf, 0)), (sign * (value or 0), index))
+    return sorted(kept.union(index for _, index in extremes.values()))
+
+
+class History:
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self.points: deque[Point] = deque(maxlen=MOST_POINTS)
+        self.added = 0
+        self.edition = next(_editions)  # changes when the filter starts again, and its old points go
+        self._gathered: list[Estimate] = []
+        self._gaps: list[int] = []
+        self._last_measured = -math.inf
+
+    def gather(self, estimate: Estimate, after_gap: bool) -> None:
+        if estimate.t_ns is not None and len(estimate.x) == len(self.shape.states):
+            self._gaps += [len(self._gathered)] * after_gap
+            self._gathered.append(estimate)
+
+    def settle(self) -> None:
+        """Thin what has gathered into points."""
+        gathered, gaps, self._gathered, self._gaps = self._gathered, self._gaps, [], []
+        before = -1
+        for index in telling(gathered):
+            point = self._point(gathered[index], any(before < gap <= index for gap in gaps))
+            if point.t < self._last_measured:
+                self.points.clear()
+                self.edition, self._last_measured = next(_editions), -math.inf
+            if point.read_at is not None:
+                self._last_measured = point.t
+            self.points.append(point)
+            self.added, before = self.added + 1, index
+
+    def since(self, added: int) -> list[Point]:
+        """The points that have come since so many had."""
+        return list(islice(self.points, max(len(self.points) - (self.added - added), 0), None))
+
+    def _point(self, estimate: Estimate, after_gap: bool) -> Point:
+        states, truth = self.shape.states[:MOST_STATES], None
+        if estimate.truth and estimate.reading_t_ns is not None:
+            truth = [finite(estimate.truth.get(state)) for state in states]
+        eigenvalues = np.linalg.eigvalsh(estimate.P)
+        read_at = None
+        if estimate.reading_t_ns is not None:
+            read_at = estimate.reading_t_ns / NS
+        return Point(
+            estimate.t or 0.0,
+            estimate.x[:MOST_STATES].tolist(),
+            np.sqrt(estimate.P.diagonal()[:MOST_STATES]).tolist(),
+            (eigenvalues if len(eigenvalues) <= MOST_STATES else eigenvalues[[0, -1]]).tolist(),
+            truth,
+            estimate.status,
+            estimate.sensor,
+            estimate.z,
+            read_at,
+            estimate.nis,
+            after_gap,
+        )
