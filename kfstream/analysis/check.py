@@ -77,6 +77,11 @@ class Check:
             state for state, column in zip(self._states, seen.T, strict=False) if column @ column > 1 - 1e-8
         ]
 
+    def _least_prior_variance(self) -> float:
+        """Not the largest, which may only say that a position is unknown."""
+        variances = self._model.default_prior.P.diagonal()
+        return float(min(variances[variances > 0], default=0))
+
     def _involved(self, directions: Floats) -> list[str]:
         weights = np.abs(directions[: len(self._states)]).max(axis=1)
         return [
@@ -176,7 +181,7 @@ class Check:
                 f"Q is so small beside R that {outcome}."
             )
             yield "That is right only for a true constant. Otherwise raise Q, or learn it with `kfstream fit`."
-        elif P is not None and np.trace(P) < _SUSPICIOUSLY_SURE * np.trace(self._model.default_prior.P):
+        elif P is not None and np.trace(P) < _SUSPICIOUSLY_SURE * self._least_prior_variance():
             yield "WARNING: Q and R are so small that the covariance falls below a billionth of initial.P."
             yield (
                 "If the real noise is larger the filter will be overconfident, and with a gate it will go blind. "
