@@ -15,13 +15,13 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.installed-dev
-	$(BIN)/python benchmarks/replay.py
-	$(BIN)/python benchmarks/long_log.py
+bench: .venv/.installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
 
 stress: .venv/.installed-dev
 	$(BIN)/pytest tests/stress --long -s
-	$(BIN)/python benchmarks/restart.py
+	$(BIN)/python -m benchmarks.restart
+	$(BIN)/python -m benchmarks.long_log
 
 comparison: .venv/.installed-dev
 	$(BIN)/python -m experiments
@@ -34,6 +34,11 @@ $(BIN)/python:
 	@echo "Installing kfstream into .venv ..."
 	@$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
+
+.venv/.installed-bench: pyproject.toml | $(BIN)/python
+	@echo "Installing kfstream and its peers into .venv ..."
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	@touch $@ .venv/.installed
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	@echo "Installing kfstream and its test tools into .venv ..."

@@ -7,35 +7,21 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-import kfstream
+from benchmarks.services import serving
 
 MODEL = "constant_velocity_2d"
 SHORT, FILTERS, BLOCK, SINGLES = 100_000, 100, 1000, 20_000
 ROUNDS, TARGET = 5, 2.0
 
 
-@contextmanager
-def service(data: Path) -> Iterator[kfstream.Client]:
-    command = [sys.executable, "-m", "kfstream", "serve", MODEL, "--port", "0", "--data", str(data)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            ready = next(line for line in process.stderr or () if "serving on" in line)
-            with kfstream.Client(ready.split("serving on ")[1].split()[0], timeout=60) as client:
-                yield client
-        finally:
-            process.kill()
-
-
 def fill(data: Path, measurements: int) -> None:
     """Blocks, then single measurements up to the kill, since those are the slowest to run again."""
     readings = np.random.default_rng(0).normal(size=(BLOCK, 2))
-    with service(data) as client:
+    with serving(MODEL, "--data", data) as (_, client):
         for block in range((measurements - SINGLES) // BLOCK):
             t_ns = (block // FILTERS * BLOCK + np.arange(BLOCK)) * 10**8
             client.send_block(f"{MODEL}/{block % FILTERS}", t_ns, readings)
@@ -48,7 +34,7 @@ def seconds_to_restart(data: Path, measurements: int) -> float:
     copy = shutil.copytree(data, data.with_name("copy"))
     subprocess.run(["sync"], check=False)  # or the service's first commit would wait for the copy
     started = time.perf_counter()
-    with service(copy) as client:
+    with serving(MODEL, "--data", copy) as (_, client):
         restored = client.stats()["outcomes"]["updated"]
         seconds = time.perf_counter() - started
     shutil.rmtree(copy)
