@@ -7,6 +7,8 @@ NS = 1_000_000_000
 # About 126 years either side of zero, so that the difference of two stamps fits in an int64.
 MAX_STAMP_NS = 4 * 10**18
 MAX_STAMP_S = MAX_STAMP_NS // NS
+# Seconds. Below this a float is within a quarter of a nanosecond of what was meant, and rounding is enough.
+_RESOLVES_NS_BELOW = 2.0**22
 
 
 def to_ns(seconds: float) -> int:
@@ -16,14 +18,19 @@ def to_ns(seconds: float) -> int:
     microseconds, that is what was meant, and what the same stamp gives as text in a log.
     """
     whole = int(seconds)
-    microseconds = whole * 1_000_000 + round((seconds - whole) * 1e6)
-    if microseconds / 1e6 == seconds:
-        return microseconds * 1000
+    if not -_RESOLVES_NS_BELOW < seconds < _RESOLVES_NS_BELOW:
+        microseconds = whole * 1_000_000 + round((seconds - whole) * 1e6)
+        if microseconds / 1e6 == seconds:
+            return microseconds * 1000
     return whole * NS + round((seconds - whole) * 1e9)
 
 
 def array_to_ns(seconds: NDArray[np.float64]) -> NDArray[np.int64]:
     """`to_ns` for each element."""
+    if np.abs(seconds).max(initial=0) < _RESOLVES_NS_BELOW:
+        whole_ns = np.trunc(seconds)
+        whole_ns = whole_ns * 1e9 + np.rint((seconds - whole_ns) * 1e9)
+        return whole_ns.astype(np.int64)
     whole = seconds.astype(np.int64)
     fraction = seconds - whole
     microseconds = whole * 1_000_000 + np.rint(fraction * 1e6).astype(np.int64)

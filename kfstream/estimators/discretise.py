@@ -40,7 +40,8 @@ class Transition(Struct):
 
     def __init__(self, n: int, continuous: int, driven: int) -> None:
         super().__init__()
-        self.A, self.W, self.F, self.Gamma, self.Q, self.scratch = np.full((6, n, n), np.nan)
+        self.A, self.W, self.F, self.Gamma, self.Q = np.full((5, n, n), np.nan)
+        self.scratch = np.zeros((2 * n, n))
         self.F_terms, self.Q_terms = np.zeros((2, _TERMS if continuous else 0, n, n))
         self.gap = math.nan
         self.driven = driven

@@ -173,6 +173,7 @@ class Estimator(Struct):
     gain: Matrix  # a row for each channel present
     vectors: Matrix  # scratch
     matrices: Matrices  # scratch
+    scratch: Matrix  # for `sandwich`
 
     # Of the last update.
     nis: float
@@ -198,6 +199,7 @@ class Estimator(Struct):
         )
         self.gain = np.zeros((max(map(len, model.channels.values())), n))
         self.vectors, self.matrices = np.zeros((4, n)), np.zeros((4, n, n))
+        self.scratch = np.zeros((2 * n, n))
 
     def _set_dynamics(self, model: CompiledModel) -> None:
         spec, equations, n = model.spec, model.equations, model.size

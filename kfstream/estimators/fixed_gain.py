@@ -35,5 +35,5 @@ def apply_fixed_gain(est: Estimator, sensor: Sensor, count: int, steady_gains: M
             add_scaled(rest[i], -K[channel, i], H[channel])
             for other in range(count):
                 add_scaled(noise[i], K[channel, i] * R[channel, other], K[other])
-    sandwich(rest, est.P, noise, est.other_P, est.matrices[0])
+    sandwich(rest, est.P, noise, est.other_P, est.scratch)
     wrap_angles(est.other_x, est.angles)

@@ -7,7 +7,7 @@ from kfstream.estimators.discretise import set_dynamics, span_periods, span_seco
 from kfstream.estimators.estimator import Estimator
 from kfstream.estimators.robust import inflate, size_up
 from kfstream.estimators.unscented import draw, fit
-from kfstream.native.arrays import copy, of_size
+from kfstream.native.arrays import copy, local, of_size
 from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.linalg import (
     add_scaled,
@@ -41,9 +41,9 @@ def offset_from_centre(est: Estimator, out: Vector) -> None:
     wrap_angles(out, est.angles)
 
 
-@kernel
+@inlined
 def _carry_covariance(est: Estimator, F: Matrix, Q: Matrix) -> None:
-    sandwich(F, est.P, Q, est.P, est.matrices[0])
+    sandwich(F, est.P, Q, est.P, est.scratch)
     if est.tracking:
         multiply(F, est.total_F, est.matrices[0])
         copy(est.matrices[0], est.total_F)
@@ -63,7 +63,7 @@ def _scale_noise(est: Estimator, Q: Matrix) -> None:
 
 @sized
 def _move_mean(n: int, est: Estimator) -> None:
-    x, offset, c = of_size(n, est.x), of_size(n, est.vectors[0]), of_size(n, est.f)
+    x, offset, c = of_size(n, est.x), local(of_size(n, est.vectors[0])), of_size(n, est.f)
     F, Gamma, centre = of_size(n, est.transition.F), of_size(n, est.transition.Gamma), est.centre
     offset_from_centre(est, offset)
     for i in range(n):
@@ -104,7 +104,7 @@ def _integrate(est: Estimator, x: Vector, h: float, with_covariance: bool) -> No
     """One classical Runge-Kutta step of `x`, and if asked of its transition matrix and its noise."""
     n, F = len(x), est.step_F
     start, stage = est.vectors[0], est.vectors[1]
-    scratch, stage_F, slope_F, first_J = est.matrices[0], est.matrices[1], est.matrices[2], est.matrices[3]
+    scratch, stage_F, slope_F, first_J = est.scratch, est.matrices[1], est.matrices[2], est.matrices[3]
     copy(x, start)
     copy(x, stage)
     for index in range(4):

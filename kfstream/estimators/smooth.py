@@ -19,7 +19,7 @@ def smooth_back(est: Estimator) -> None:
     add_scaled(change, -1.0, est.x)
     wrap_angles(change, est.angles)
     add_scaled(P, -1.0, est.P)
-    sandwich(gain, P, est.kept_P, P, est.matrices[0])
+    sandwich(gain, P, est.kept_P, P, est.scratch)
     for i in range(len(x)):
         x[i] = est.kept_x[i] + dot(change, gain[i])
     wrap_angles(x, est.angles)

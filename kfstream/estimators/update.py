@@ -13,9 +13,10 @@ from kfstream.estimators.fixed_gain import apply_fixed_gain
 from kfstream.estimators.joseph import joseph
 from kfstream.estimators.predict import offset_from_centre
 from kfstream.estimators.unscented import draw, fit
-from kfstream.native.arrays import copy, of_size
+from kfstream.native.arrays import copy, local, of_size
+from kfstream.native.lanes import WIDTH, lanes, put
 from kfstream.native.jit import kernel, sized
-from kfstream.native.linalg import add_scaled, dot, fill, transform, wrap_angles
+from kfstream.native.linalg import add_scaled, combine, dot, fill, transform, wrap_angles
 from kfstream.native.structs import Matrix, Vector
 
 # A variance this far below the terms that made it is rounding error.
@@ -75,35 +76,37 @@ def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
 
 
 @kernel
-def _make_independent(sensor: Sensor, pivot: int, count: int) -> None:
-    """Remove from the later channels the noise that they share with this one."""
+def _make_independent(sensor: Sensor, pivot: int, i: int, count: int) -> None:
+    """Remove from a later channel the noise that it shares with the pivot."""
     y, H, R = sensor.innovation, sensor.H, sensor.R
-    for i in range(pivot + 1, count):
-        if R[i, pivot] != 0 and R[pivot, pivot] > 0:
-            share = R[i, pivot] / R[pivot, pivot]
-            y[i] -= share * y[pivot]
-            add_scaled(H[i], -share, H[pivot])
-            before = R[i, i]
-            for j in range(pivot + 1, count):
-                R[i, j] -= share * R[pivot, j]
-            if -1e-8 * before < R[i, i] < _ROUNDING * before:
-                R[i, i] = 0.0
+    if R[pivot, pivot] > 0:
+        share = R[i, pivot] / R[pivot, pivot]
+        y[i] -= share * y[pivot]
+        add_scaled(H[i], -share, H[pivot])
+        before = R[i, i]
+        for j in range(pivot + 1, count):
+            R[i, j] -= share * R[pivot, j]
+        if -1e-8 * before < R[i, i] < _ROUNDING * before:
+            R[i, i] = 0.0
 
 
 @sized
 def _correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
     """Apply what `innovate` prepared, and set the NIS: not finite if the reading is impossible."""
     P, vectors = of_size(n, est.P), est.vectors
-    shift, Ph, k = of_size(n, vectors[0]), of_size(n, vectors[1]), of_size(n, vectors[2])
+    shift, Ph = local(of_size(n, vectors[0])), local(of_size(n, vectors[1]))
+    k, scratch = local(of_size(n, vectors[2])), local(of_size(n, vectors[3]))
     fill(shift, 0.0)
     nis, log_volume, determinant = 0.0, 0.0, 1.0
     est.channels = count
     for channel in range(count):
-        _make_independent(sensor, channel, count)
+        for later in range(channel + 1, count):
+            if sensor.R[later, channel] != 0:
+                _make_independent(sensor, channel, later, count)
         h, r = of_size(n, sensor.H[channel]), sensor.R[channel, channel]
         explained = dot(h, shift)
         y = sensor.innovation[channel] - explained
-        transform(P, h, Ph)
+        combine(h, P, Ph)
         s = dot(h, Ph)
         if r == 0:
             scale = 0.0
@@ -118,10 +121,10 @@ def _correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
         if not r >= 0:
             nis = math.nan
         s = r if s < 0 else s + r
-        for i in range(n):
-            k[i] = Ph[i] / s
+        for i in range(0, n, WIDTH):
+            put(k, i, lanes(Ph, i) / s)
         add_scaled(shift, y, k)
-        joseph(P, k, h, r, Ph, est.vectors[3])
+        joseph(P, k, h, r, Ph, scratch)
         nis += y * y / s
         determinant *= s
         if not 1e-100 < determinant < 1e100:

@@ -3,22 +3,40 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from kfstream.native.lanes import WIDTH
 from kfstream.native.structs import array_at
 
 Array = TypeVar("Array")
+LARGEST_LOCAL = 6
 
 
 def _copy(typing_context: Any, source: Any, target: Any) -> Any:
-    """Fill `target` from the start of `source`."""
+    """Fill `target` from the start of `source`, which is the same array or apart from it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         given = context.make_array(source)(context, builder, args[0])
         filled = context.make_array(target)(context, builder, args[1])
-        cgutils.raw_memmove(builder, filled.data, given.data, filled.nitems, 8)
+        count, word = filled.nitems, filled.nitems.type
+
+        def move(start: Any, words: int) -> None:
+            pointer = ir.VectorType(word, words).as_pointer()
+            read, written = (builder.bitcast(builder.gep(each.data, [start]), pointer) for each in (given, filled))
+            builder.store(builder.load(read, align=8), written, align=8)
+
+        # Our arrays are so short that calling memmove would take longer than moving them.
+        with builder.if_else(builder.icmp_signed(">=", count, word(WIDTH))) as (long, short):
+            with long:
+                last = builder.sub(count, word(WIDTH))
+                with cgutils.for_range_slice(builder, word(0), last, word(WIDTH)) as (start, _):
+                    move(start, WIDTH)
+                move(last, WIDTH)
+            with short, cgutils.for_range(builder, count) as loop:
+                move(loop.index, 1)
         return context.get_dummy_value()
 
     return types.void(source, target), generate
@@ -34,5 +52,19 @@ def _of_size(typing_context: Any, n: Any, array: Any) -> Any:
     return array(types.int64, array), generate
 
 
+def _local(typing_context: Any, scratch: Any) -> Any:
+    """Scratch of the same shape: on the stack if it is small, where the optimiser can keep it in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = context.make_array(scratch)(context, builder, args[0])
+        room = LARGEST_LOCAL**scratch.ndim
+        stack = cgutils.alloca_once(builder, given.data.type.pointee, room)
+        data = builder.select(builder.icmp_signed("<=", given.nitems, given.nitems.type(room)), stack, given.data)
+        return array_at(context, builder, scratch, data, cgutils.unpack_tuple(builder, given.shape))
+
+    return scratch(scratch), generate
+
+
+local: Callable[[Array], Array] = intrinsic(_local)
 copy: Callable[[Any, Any], None] = intrinsic(_copy)
 of_size: Callable[[int, Array], Array] = intrinsic(_of_size)

@@ -34,7 +34,7 @@ def _compile_lazily(function: Function, **options: bool | str) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    return _compile_lazily(function)
+    return _compile_lazily(function, forceinline=False)  # else it is inherited from the first caller
 
 
 def inlined(function: Function) -> Function:

@@ -2,21 +2,22 @@
 
 import math
 
-from kfstream.native.arrays import copy, of_size
+from kfstream.native.arrays import LARGEST_LOCAL, copy, local, of_size
+from kfstream.native.lanes import WIDTH, any_nan, lanes, put
 from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.structs import Ints, Matrix, Vector
 
 
 @inlined
 def fill(target: Vector | Matrix, value: float) -> None:
-    for i in range(target.size):
-        target.flat[i] = value
+    for i in range(0, target.size, WIDTH):
+        put(target, i, value)
 
 
 @inlined
 def add_scaled(target: Vector | Matrix, scale: float, source: Vector | Matrix) -> None:
-    for i in range(target.size):
-        target.flat[i] += scale * source.flat[i]
+    for i in range(0, target.size, WIDTH):
+        put(target, i, lanes(target, i) + scale * lanes(source, i))
 
 
 @inlined
@@ -36,10 +37,10 @@ def equal(a: Matrix, b: Matrix) -> bool:
 
 @inlined
 def all_finite(values: Vector | Matrix) -> bool:
-    finite = True
-    for i in range(values.size):
-        finite &= math.isfinite(values.flat[i])
-    return finite
+    zeros = 0.0 * lanes(values, 0)
+    for i in range(WIDTH, values.size, WIDTH):
+        zeros += 0.0 * lanes(values, i)
+    return not any_nan(zeros)
 
 
 @inlined
@@ -58,14 +59,34 @@ def transform(A: Matrix, x: Vector, out: Vector) -> None:
 
 
 @inlined
+def combine(weights: Vector, rows: Matrix, out: Vector) -> None:
+    """out = weights' rows"""
+    for j in range(0, len(out), WIDTH):
+        total = weights[0] * lanes(rows[0], j)
+        for k in range(1, len(weights)):
+            total += weights[k] * lanes(rows[k], j)
+        put(out, j, total)
+
+
+@inlined
+def mirror(upper: Matrix, out: Matrix) -> None:
+    """Fill `out` from a triangle in `local(out)`: exactly symmetric, with no variance rounded below zero."""
+    for i in range(len(out)):
+        for j in range(i + 1, len(out)):
+            upper[j, i] = upper[i, j]
+    # Lanes that are read soon after being stored one by one would have to wait.
+    for i in range(len(out) if len(out) <= LARGEST_LOCAL else 0):
+        for j in range(0, len(out), WIDTH):
+            put(out[i], j, lanes(upper[i], j))
+    for i in range(len(out)):
+        if upper[i, i] < 0:
+            out[i, i] = 0.0
+
+
+@inlined
 def _product(A: Matrix, B: Matrix, out: Matrix) -> None:
-    n = len(A)
-    for i in range(n):
-        for j in range(n):
-            total = A[i, 0] * B[0, j]
-            for k in range(1, n):
-                total += A[i, k] * B[k, j]
-            out[i, j] = total
+    for i in range(len(A)):
+        combine(A[i], B, out[i])
 
 
 @sized
@@ -81,21 +102,24 @@ def multiply(A: Matrix, B: Matrix, out: Matrix) -> None:
 
 @sized
 def _sandwich(n: int, F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
-    F, Q, out, scratch = of_size(n, F), of_size(n, Q), of_size(n, out), of_size(n, scratch)
-    _product(F, of_size(n, P), scratch)
+    F, Q, out = of_size(n, F), of_size(n, Q), of_size(n, out)
+    FP, turned, upper = local(of_size(n, scratch)), local(of_size(n, scratch[n:])), local(out)
+    _product(F, of_size(n, P), FP)
     for i in range(n):
-        for j in range(i, n):
-            total = Q[i, j]
+        for j in range(n):
+            turned[j, i] = F[i, j]
+    for i in range(n):
+        for j in range(i - i % WIDTH, n, WIDTH):
+            total = lanes(Q[i], j)
             for k in range(n):
-                total += scratch[i, k] * F[j, k]
-            out[i, j] = out[j, i] = total
-        if out[i, i] < 0:
-            out[i, i] = 0.0
+                total += FP[i, k] * lanes(turned[k], j)
+            put(upper[i], j, total)
+    mirror(upper, out)
 
 
 @inlined
 def sandwich(F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> None:
-    """out = F P F' + Q, exactly symmetric, with no variance rounded below zero. `out` may be P or Q."""
+    """out = F P F' + Q, as `mirror` leaves it. `out` may be P or Q. `scratch` has twice their rows."""
     _sandwich(len(F), F, P, Q, out, scratch)
 
 
@@ -144,7 +168,7 @@ def solve(L: Matrix, b: Vector) -> None:
         b[i] = b[i] / L[i, i] if L[i, i] > 0 else 0.0
 
 
-@inlined
+@kernel
 def wrap(angle: float) -> float:
     """The same angle in (-pi, pi]."""
     if -math.pi < angle <= math.pi:

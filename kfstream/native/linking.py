@@ -36,7 +36,9 @@ class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
             if not function.is_declaration and function.linkage == llvm.Linkage.linkonce_odr:
                 function.linkage = llvm.Linkage.internal
                 # Unrolling loops of unknown length gains nothing here, and doubles the time to compile.
-                if UNROLLED not in function.name and b"alwaysinline" not in b" ".join(function.attributes):
+                if UNROLLED in function.name:
+                    function.add_function_attribute("noinline")  # or it would take its caller's `optsize`
+                elif b"alwaysinline" not in b" ".join(function.attributes):
                     function.add_function_attribute("optsize")
         # Our loops are a few turns long: vector preambles would cost more than they save.
         manager, builder = self._codegen._module_pass_manager(loop_vectorize=False, slp_vectorize=True)

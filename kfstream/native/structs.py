@@ -75,11 +75,13 @@ def _pointer_field(name: str, word: int, kind: Any) -> property:
     def get(self: "Struct") -> Any:
         return self.referents[name]
 
+    dtype = None if isinstance(kind, StructType) else np.dtype(str(kind.dtype))
+
     def put(self: "Struct", value: Any) -> None:
-        if isinstance(kind, StructType):
+        if dtype is None:
             self.words[word] = value.address
         else:
-            value = np.ascontiguousarray(value, dtype=str(kind.dtype))
+            value = np.ascontiguousarray(value, dtype)
             self.words[word : word + 1 + kind.ndim] = (value.ctypes.data, *value.shape)
         self.referents[name] = value
 
@@ -191,13 +193,21 @@ def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any])
 
 def _read_field(context: Any, builder: Any, struct_type: StructType, struct: Any, name: str) -> Any:
     kind, word = struct_type.fields[name]
-    if not isinstance(kind, types.Array):
+
+    def unchanging(word: int, holding: Any) -> Any:
+        """Only Python sets addresses and shapes, so a kernel need not read them again after each store."""
+        loaded = builder.load(_word_pointer(builder, struct, word, holding))
+        loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
+        if holding == _WORD:
+            loaded.set_metadata("range", builder.module.add_metadata([_WORD(0), _WORD(1 << 40)]))
+        return loaded
+
+    if isinstance(kind, types.Number):
         return builder.load(_word_pointer(builder, struct, word, context.get_value_type(kind)))
-    data = builder.load(_word_pointer(builder, struct, word, context.get_value_type(kind.dtype).as_pointer()))
-    shape = [
-        builder.load(_word_pointer(builder, struct, word + 1 + axis, _WORD)) for axis in range(kind.ndim)
-    ]
-    return array_at(context, builder, kind, data, shape)
+    if isinstance(kind, StructType):
+        return unchanging(word, context.get_value_type(kind))
+    data = unchanging(word, context.get_value_type(kind.dtype).as_pointer())
+    return array_at(context, builder, kind, data, [unchanging(word + 1 + i, _WORD) for i in range(kind.ndim)])
 
 
 def _write_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:

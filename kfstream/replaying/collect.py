@@ -54,12 +54,12 @@ def run_rows(fleet: Fleet, batch: Batch, report: Report) -> Estimates:
         if fleet.details:
             fleet.details.add_rows(chunk)
         while start < len(rows):
-            out.count, out.x, out.P = 0, x[filled:], P[filled:]
+            out.count, out.eventful, out.x, out.P = 0, 0, x[filled:], P[filled:]
             start = engine.run(rows, out, fleet.by_address.__getitem__, start)
             facts = out.facts[: out.count]
             if fleet.details:
                 fleet.details.add_results(facts, out.nis[: out.count])
-            if facts[:, r.OUTCOME].max() > r.GATED or facts[:, r.NOTES].max():
+            if out.eventful:
                 report.take(facts)
                 kept = np.flatnonzero(facts[:, r.OUTCOME] <= r.GATED)
                 facts, out.x[: len(kept)], out.P[: len(kept)] = facts[kept], out.x[kept], out.P[kept]

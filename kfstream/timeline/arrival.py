@@ -51,6 +51,7 @@ def _report(
             line.health = health
             notes |= r.HEALTH_CHANGED
     out.count += 1
+    out.eventful += outcome > r.GATED or notes != 0
     facts = out.facts[index]
     facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[ROW_TAG], line.seq
     facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]

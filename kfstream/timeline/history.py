@@ -41,7 +41,7 @@ def repeats(a: Ints, b: Ints) -> bool:
     )
 
 
-@kernel
+@inlined
 def is_duplicate(line: Timeline, row: Ints) -> bool:
     if row[ROW_COUNTER] == NOTHING:
         return False
@@ -67,9 +67,8 @@ def _sink(rules: Rules, line: Timeline, index: int) -> int:
 
 @inlined
 def _run(rules: Rules, line: Timeline, index: int) -> int:
-    """Apply a stored reading to the loaded belief, and store the checkpoint."""
+    """Apply a row's reading, which is loaded, to the loaded belief, and store the checkpoint."""
     belief = rules.belief
-    copy(row_at(line, index), rules.reading.image)
     outcome = step(rules, line, index)
     if outcome == INVALID:
         work, failures = belief.work, belief.failures
@@ -92,7 +91,7 @@ def _move_grid(rules: Rules, line: Timeline, origin: int) -> None:
 def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
     """Put the loaded reading in its place and run all from there. Returns its outcome and NIS.
 
-    The newest belief is left loaded.
+    The newest belief is loaded, before and after.
     """
     reading = rules.reading
     moment = reading.stamp - rules.delays[reading.sensor]
@@ -106,12 +105,18 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
     t = reading.t
     copy(reading.image, row_at(line, line.count)[: len(reading.image)])
     line.count += 1
-    place = _sink(rules, line, line.count - 1)
+    place = line.count - 1
+    if precedes(reading.image, row_at(line, place - 1)):
+        place = _sink(rules, line, place)
 
     first = 1 if moves_grid else place
-    load_belief(rules, line, first - 1)
+    rewinds = moves_grid or first < line.count - 1
+    if rewinds:
+        load_belief(rules, line, first - 1)
     outcome, nis = INVALID, 0.0
     for index in range(first, line.count):
+        if rewinds:
+            copy(row_at(line, index), reading.image)
         result = _run(rules, line, index)
         if index == place:
             outcome, nis = result, rules.estimator.nis

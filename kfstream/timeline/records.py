@@ -112,6 +112,7 @@ class Results(Struct):
     """What became of each row, and the newest belief after it."""
 
     count: int
+    eventful: int  # how many have notes, or give no estimate
     facts: IntMatrix  # the columns below
     nis: Vector
     x: Matrix

@@ -33,7 +33,7 @@ class RowWriter:
         self._padding = [_NAN * (width - len(channels)) for channels in self._channels]
         no_extras = _NAN * (len(self._inputs) + len(self._params) + width * width)
         self._tails = [padding + no_extras for padding in self._padding]
-        self._blank = np.frombuffer(self.request(0, 0, MEASURE, 0), self.dtype)
+        self._blank = bytearray(self.request(0, 0, MEASURE, 0))
 
     def sensor_index(self, name: str | None) -> int:
         if name is None:
@@ -68,7 +68,7 @@ class RowWriter:
 
     def blank(self, count: int) -> Rows:
         """Empty ticks, to be filled in by column."""
-        return np.tile(self._blank.view(np.int64), count).view(self.dtype)
+        return np.frombuffer(self._blank * count, self.dtype)
 
     def block(self, block: Block) -> Rows:
         """The rows of a block, but for their timelines and tags."""

@@ -5,8 +5,8 @@ import math
 from kfstream.estimators.estimator import sensor_at
 from kfstream.estimators.predict import predict
 from kfstream.estimators.update import innovate, update, widen
-from kfstream.native.arrays import copy
-from kfstream.native.jit import inlined, kernel
+from kfstream.native.arrays import copy, of_size
+from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.linalg import all_finite, fill
 from kfstream.native.structs import Vector
 from kfstream.stamps import NS
@@ -26,11 +26,10 @@ def _override(values: Vector, given: Vector) -> None:
             values[i] = given[i]
 
 
-@kernel
-def _is_sound(rules: Rules) -> bool:
-    x, P = rules.belief.x, rules.belief.P
-    sound = all_finite(P)
-    for i in range(len(x)):
+@sized
+def _is_sound(n: int, rules: Rules) -> bool:
+    x, sound = rules.belief.x, all_finite(of_size(n, rules.belief.P))
+    for i in range(n):
         sound &= abs(x[i]) < _LARGEST_STATE
     return sound
 
@@ -58,8 +57,8 @@ def return_to_prior(rules: Rules, line: Timeline) -> None:
 def advance(rules: Rules, line: Timeline, rows: int) -> bool:
     """Predict the belief, which follows the first `rows`, to the reading's time. False if that is not finite."""
     belief, est, t = rules.belief, rules.estimator, rules.reading.t
-    copy(line.params, est.params)
-    _override(est.params, rules.reading.params)
+    for i in range(len(est.params)):
+        est.params[i] = line.params[i] if math.isnan(rules.reading.params[i]) else rules.reading.params[i]
     if belief.t == NOTHING:
         belief.t = t
     while True:
@@ -73,7 +72,7 @@ def advance(rules: Rules, line: Timeline, rows: int) -> bool:
         belief.work += min(steps, est.max_steps)
         rules.allowance -= min(steps, est.max_steps) - 1
         belief.cut_gaps += steps > est.max_steps
-        if not _is_sound(rules):
+        if not _is_sound(len(belief.x), rules):
             return False
         belief.t, belief.failures = until, 0
 
@@ -121,7 +120,7 @@ def step(rules: Rules, line: Timeline, index: int) -> int:
     outcome = PREDICTED if rules.reading.sensor == NO_SENSOR else _take_reading(rules, line)
     if outcome == PREDICTED:
         belief.blank_run += 1
-    elif not _is_sound(rules):
+    elif not _is_sound(len(belief.x), rules):
         return INVALID
     judge(rules)
     return outcome
