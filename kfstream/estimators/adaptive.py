@@ -8,7 +8,7 @@ they alternate. Both are terms of the likelihood's gradient.
 import math
 
 from kfstream.estimators.estimator import Estimator, Sensor
-from kfstream.native.jit import inlined, kernel
+from kfstream.native.jit import apart, inlined
 from kfstream.native.linalg import dot, transform
 from kfstream.native.structs import Matrix
 
@@ -16,7 +16,7 @@ from kfstream.native.structs import Matrix
 _LARGEST_SURPRISE = 4.0
 
 
-@kernel
+@apart
 def weigh_innovations(est: Estimator, sensor: Sensor, count: int) -> None:
     """Note what `adapt` needs, between `innovate` and the update."""
     for channel in range(count):
@@ -35,7 +35,7 @@ def _move(est: Estimator, index: int, evidence: float) -> None:
     est.noise_scales[index] = min(max(moved, bounds[0]), bounds[1])
 
 
-@kernel
+@apart
 def adapt(est: Estimator, sensor: Sensor, count: int, given_R: Matrix) -> None:
     Q_is_free = est.noise_bounds[0, 0] < est.noise_bounds[0, 1]
     R_is_free = est.noise_bounds[1, 0] < est.noise_bounds[1, 1]

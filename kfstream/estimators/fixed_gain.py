@@ -2,12 +2,12 @@
 
 from kfstream.estimators.estimator import NORMALISED_LMS, STEADY, Estimator, Sensor
 from kfstream.native.arrays import copy
-from kfstream.native.jit import kernel
+from kfstream.native.jit import apart
 from kfstream.native.linalg import add_scaled, dot, fill, sandwich, set_identity, wrap_angles
 from kfstream.native.structs import Matrix
 
 
-@kernel
+@apart
 def apply_fixed_gain(est: Estimator, sensor: Sensor, count: int, steady_gains: Matrix) -> None:
     """Set `other_x` and `other_P` from what `innovate` prepared."""
     K, H, R, n = est.gain, sensor.H, sensor.R, len(est.x)

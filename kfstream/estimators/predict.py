@@ -8,7 +8,7 @@ from kfstream.estimators.estimator import Estimator
 from kfstream.estimators.robust import inflate, size_up
 from kfstream.estimators.unscented import draw, fit
 from kfstream.native.arrays import copy, local, of_size
-from kfstream.native.jit import inlined, kernel, sized
+from kfstream.native.jit import apart, inlined, kernel, sized
 from kfstream.native.linalg import (
     add_scaled,
     all_finite,
@@ -75,7 +75,7 @@ def _move_mean(n: int, est: Estimator) -> None:
             x[i] += dot(c, Gamma[i])
 
 
-@kernel
+@inlined
 def _predict_linear(est: Estimator, dt: float, periods: int) -> None:
     transition, centre = est.transition, est.centre
     if not est.fixed or math.isnan(transition.gap):
@@ -151,7 +151,7 @@ def _propagate(est: Estimator, x: Vector, dt: float, with_covariance: bool) -> N
         copy(est.f, x)
 
 
-@kernel
+@apart
 def _predict_nonlinear(est: Estimator, dt: float) -> None:
     sigma, n = est.sigma, len(est.x)
     if est.unscented:
@@ -204,7 +204,7 @@ def _pieces(est: Estimator, h: float) -> int:
     return math.ceil(min(needed, _MOST_PIECES)) if needed > 1 else 1
 
 
-@kernel
+@inlined
 def predict(est: Estimator, dt: float, periods: int) -> int:
     """Predict over `periods` spans of `dt` seconds. Continuous dynamics take one span.
 
@@ -214,6 +214,11 @@ def predict(est: Estimator, dt: float, periods: int) -> int:
     if not est.stepwise:
         _predict_nominally(est, dt, periods)
         return 1
+    return _predict_stepwise(est, dt, periods)
+
+
+@apart
+def _predict_stepwise(est: Estimator, dt: float, periods: int) -> int:
     steps = periods
     if est.continuous:
         # The slack keeps a gap of exactly k steps from becoming k + 1 through rounding.

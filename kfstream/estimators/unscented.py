@@ -11,12 +11,12 @@ update and the one smoother serve it too.
 """
 
 from kfstream.estimators.estimator import SigmaPoints
-from kfstream.native.jit import kernel
+from kfstream.native.jit import apart
 from kfstream.native.linalg import cholesky, wrap
 from kfstream.native.structs import Ints, Matrix, Vector
 
 
-@kernel
+@apart
 def draw(sigma: SigmaPoints, x: Vector, P: Matrix) -> None:
     n, root, points = len(x), sigma.root, sigma.points
     cholesky(P, root)
@@ -26,7 +26,7 @@ def draw(sigma: SigmaPoints, x: Vector, P: Matrix) -> None:
             points[n + j, i] = x[i] - sigma.spread * root[i, j]
 
 
-@kernel
+@apart
 def fit(sigma: SigmaPoints, wrapping: Ints, value: Vector, slope: Matrix, noise: Matrix) -> None:
     """From the images and `value` at the mean: make `value` the mean, set the slope, add to the noise."""
     n, m, root, images, shift = len(sigma.root), len(value), sigma.root, sigma.images, sigma.shift

@@ -14,8 +14,8 @@ from kfstream.estimators.joseph import joseph
 from kfstream.estimators.predict import offset_from_centre
 from kfstream.estimators.unscented import draw, fit
 from kfstream.native.arrays import copy, local, of_size
+from kfstream.native.jit import apart, inlined, sized
 from kfstream.native.lanes import WIDTH, lanes, put
-from kfstream.native.jit import kernel, sized
 from kfstream.native.linalg import add_scaled, combine, dot, fill, transform, wrap_angles
 from kfstream.native.structs import Matrix, Vector
 
@@ -24,7 +24,7 @@ _ROUNDING = 1e-14
 _LOG_TAU = math.log(math.tau)
 
 
-@kernel
+@inlined
 def _expect(est: Estimator, sensor: Sensor, given_R: Matrix) -> None:
     """Set the expected reading, H and R, for all of the sensor's channels."""
     expected, H, R, m = sensor.expected, sensor.H, sensor.R, len(sensor.expected)
@@ -51,7 +51,7 @@ def _expect(est: Estimator, sensor: Sensor, given_R: Matrix) -> None:
         fit(sigma, sensor.wrapping, expected, H, R)
 
 
-@kernel
+@inlined
 def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
     """Set the sensor's innovation, H and R for the channels of `z` that are not NaN. Returns their number."""
     expected, y, H, R, present = sensor.expected, sensor.innovation, sensor.H, sensor.R, sensor.present
@@ -75,7 +75,7 @@ def innovate(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> int:
     return count
 
 
-@kernel
+@apart
 def _make_independent(sensor: Sensor, pivot: int, i: int, count: int) -> None:
     """Remove from a later channel the noise that it shares with the pivot."""
     y, H, R = sensor.innovation, sensor.H, sensor.R
@@ -136,7 +136,7 @@ def _correct(n: int, est: Estimator, sensor: Sensor, count: int) -> None:
     est.log_likelihood = -(nis + log_volume + math.log(determinant) + est.channels * _LOG_TAU) / 2
 
 
-@kernel
+@inlined
 def update(
     est: Estimator, sensor: Sensor, count: int, gate: float, steady_gains: Matrix, given_R: Matrix
 ) -> bool:
@@ -161,7 +161,7 @@ def update(
     return est.nis <= gate
 
 
-@kernel
+@apart
 def widen(est: Estimator, sensor: Sensor, count: int) -> None:
     """Grow P until what `innovate` prepared is an ordinary reading."""
     P, n, Ph = est.P, len(est.x), est.vectors[0]

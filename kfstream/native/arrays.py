@@ -25,7 +25,9 @@ def _copy(typing_context: Any, source: Any, target: Any) -> Any:
 
         def move(start: Any, words: int) -> None:
             pointer = ir.VectorType(word, words).as_pointer()
-            read, written = (builder.bitcast(builder.gep(each.data, [start]), pointer) for each in (given, filled))
+            read, written = (
+                builder.bitcast(builder.gep(each.data, [start]), pointer) for each in (given, filled)
+            )
             builder.store(builder.load(read, align=8), written, align=8)
 
         # Our arrays are so short that calling memmove would take longer than moving them.
@@ -59,7 +61,9 @@ def _local(typing_context: Any, scratch: Any) -> Any:
         given = context.make_array(scratch)(context, builder, args[0])
         room = LARGEST_LOCAL**scratch.ndim
         stack = cgutils.alloca_once(builder, given.data.type.pointee, room)
-        data = builder.select(builder.icmp_signed("<=", given.nitems, given.nitems.type(room)), stack, given.data)
+        data = builder.select(
+            builder.icmp_signed("<=", given.nitems, given.nitems.type(room)), stack, given.data
+        )
         return array_at(context, builder, scratch, data, cgutils.unpack_tuple(builder, given.shape))
 
     return scratch(scratch), generate

@@ -10,7 +10,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from kfstream.native.linking import UNROLLED, PartCompiler, WholeCompiler
+from kfstream.native.linking import APART, UNROLLED, PartCompiler, WholeCompiler
 from kfstream.native.structs import numba_type
 
 Args = ParamSpec("Args")
@@ -40,6 +40,12 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A kernel so small that a call would cost more than its work."""
     return _compile_lazily(function, forceinline=True)
+
+
+def apart(function: Function) -> Function:
+    """A kernel that stays out of its caller, whose usual path it would slow down."""
+    function.__qualname__ += APART
+    return kernel(function)
 
 
 def sized(function: Function) -> Function:

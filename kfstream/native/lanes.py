@@ -76,7 +76,15 @@ def _put(typing_context: Any, array: Any, start: Any, values: Any) -> Any:
             with whole:
                 builder.store(vector, pointer, align=8)
             with part:
-                _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), vector, pointer, _INDEX(8), mask)
+                _call(
+                    builder,
+                    f"llvm.masked.store.v{WIDTH}f64.p0",
+                    ir.VoidType(),
+                    vector,
+                    pointer,
+                    _INDEX(8),
+                    mask,
+                )
 
     return types.void(array, types.int64, values), generate
 

@@ -3,8 +3,8 @@
 import math
 
 from kfstream.native.arrays import LARGEST_LOCAL, copy, local, of_size
+from kfstream.native.jit import apart, inlined, kernel, sized
 from kfstream.native.lanes import WIDTH, any_nan, lanes, put
-from kfstream.native.jit import inlined, kernel, sized
 from kfstream.native.structs import Ints, Matrix, Vector
 
 
@@ -141,7 +141,7 @@ def cholesky(P: Matrix, L: Matrix) -> None:
                 L[i, j] = (P[i, j] - dot(L[j, :j], L[i])) / L[j, j]
 
 
-@kernel
+@apart
 def is_indefinite(P: Matrix, scratch: Matrix) -> bool:
     """Beyond what rounding explains."""
     largest = 0.0
@@ -168,7 +168,7 @@ def solve(L: Matrix, b: Vector) -> None:
         b[i] = b[i] / L[i, i] if L[i, i] > 0 else 0.0
 
 
-@kernel
+@apart
 def wrap(angle: float) -> float:
     """The same angle in (-pi, pi]."""
     if -math.pi < angle <= math.pi:

@@ -14,6 +14,7 @@ from numba.core.compiler import Compiler
 
 # In the name of a function whose loops are worth unrolling.
 UNROLLED = "_by_size"
+APART = "_apart"
 
 
 class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -40,6 +41,8 @@ class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
                     function.add_function_attribute("noinline")  # or it would take its caller's `optsize`
                 elif b"alwaysinline" not in b" ".join(function.attributes):
                     function.add_function_attribute("optsize")
+                    if APART in function.name:
+                        function.add_function_attribute("noinline")
         # Our loops are a few turns long: vector preambles would cost more than they save.
         manager, builder = self._codegen._module_pass_manager(loop_vectorize=False, slp_vectorize=True)
         manager.run(self._final_module, builder)

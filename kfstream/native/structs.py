@@ -7,6 +7,7 @@ A struct is a run of 8-byte words: first an address and a shape for each array, 
 each nested struct; then the numbers; then, for a `Record`, the contents of its inline arrays.
 """
 
+import ctypes
 import hashlib
 import inspect
 import math
@@ -61,6 +62,13 @@ def numba_type(annotation: Any) -> Any:
     return get_args(annotation)[1]
 
 
+def _address_of(array: NDArray[Any]) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a quarter of the time of NumPy's own way
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return array.ctypes.data
+
+
 def _number_field(word: int, is_float: bool) -> property:
     def get(self: "Struct") -> Any:
         return (self.words.view(np.float64) if is_float else self.words).item(word)
@@ -82,7 +90,7 @@ def _pointer_field(name: str, word: int, kind: Any) -> property:
             self.words[word] = value.address
         else:
             value = np.ascontiguousarray(value, dtype)
-            self.words[word : word + 1 + kind.ndim] = (value.ctypes.data, *value.shape)
+            self.words[word : word + 1 + kind.ndim] = (_address_of(value), *value.shape)
         self.referents[name] = value
 
     return property(get, put)
@@ -118,7 +126,7 @@ class Struct:
 
     def __init__(self, spare_words: int = 0) -> None:
         self.words = np.zeros(self.size + spare_words, np.int64)
-        self.address: int = self.words.ctypes.data
+        self.address: int = _address_of(self.words)
         self.referents: dict[str, Any] = {}
 
 

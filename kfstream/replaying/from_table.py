@@ -58,18 +58,24 @@ class _TableRows:
             part = slice(start, min(start + size, height))
             yield self._one_each(part) if len(self._sensors) == 2 else self._several_each(part)
 
-    def _begun(self, origins: slice | NDArray[np.int64], sensors: NDArray[np.int64]) -> Rows:
-        readings, rows = self._readings, self._engine.writer.blank(len(sensors))
-        rows["timeline"], rows["stamp"] = self._timelines[origins], readings.stamps[origins]
-        rows["tag"], rows["sensor"] = self._first_tag + readings.places[origins], sensors
+    def _describe(self, rows: Rows, origins: slice | NDArray[np.int64]) -> None:
+        """All but the values, for rows that have their sensors and the first timeline."""
+        readings = self._readings
+        rows["stamp"] = readings.stamps[origins]
+        np.add(readings.places[origins], self._first_tag, out=rows["tag"])
+        if readings.ids is not None:
+            rows["timeline"] = self._timelines[origins]
         for slot, variances in readings.variances.items():
-            takers = np.flatnonzero((sensors == slot.sensor) & ~np.isnan(variances[origins]))
+            takers = np.flatnonzero((rows["sensor"] == slot.sensor) & ~np.isnan(variances[origins]))
             rows["R"][takers, slot.index, slot.index] = variances[origins][takers]
-        return rows
 
     def _one_each(self, part: slice) -> Rows:
         """With one sensor the rows are the table's own, and nothing has to be gathered."""
-        rows = self._begun(part, np.where(self._present[1, part], self._sensors[1], NO_SENSOR))
+        rows = self._engine.writer.blank(
+            part.stop - part.start, self._timelines.item(0), self._sensors.item(1)
+        )
+        rows["sensor"][np.flatnonzero(self._present[0, part])] = NO_SENSOR
+        self._describe(rows, part)
         for slot, numbers in self._readings.values.items():
             rows["u" if slot.is_input else "z"][:, slot.index] = numbers[part]
         return rows
@@ -77,7 +83,9 @@ class _TableRows:
     def _several_each(self, part: slice) -> Rows:
         origins, which = np.nonzero(self._present[:, part].T)
         origins, sensors = origins + part.start, self._sensors[which]
-        rows, firsts = self._begun(origins, sensors), np.flatnonzero(np.diff(origins, prepend=-1))
+        rows = self._engine.writer.blank(len(sensors), self._timelines.item(0))
+        rows["sensor"], firsts = sensors, np.flatnonzero(np.diff(origins, prepend=-1))
+        self._describe(rows, origins)
         for slot, numbers in self._readings.values.items():
             takers = firsts if slot.is_input else np.flatnonzero(sensors == slot.sensor)
             rows["u" if slot.is_input else "z"][takers, slot.index] = numbers[origins[takers]]

@@ -189,7 +189,6 @@ class Intake:
             self._warn_of_fields(id, body, BLOCK_FIELDS, receipt)
         rows = host.engine.writer.block(block)
         rows["timeline"] = self._timelines(id, block, receipt)
-        rows["tag"] = np.arange(len(rows))
         words = host.engine.as_words(rows)
         self.flush()
         finish = partial(self._announcer.block, host, id, block, receipt)

@@ -3,7 +3,7 @@
 import math
 
 from kfstream.native.arrays import copy
-from kfstream.native.jit import entry, inlined, kernel
+from kfstream.native.jit import apart, entry, inlined, kernel
 from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
@@ -31,8 +31,8 @@ ROOM = 4
 _SLOWEST_PACE = 1000
 
 
-@kernel
-def _report(
+@inlined
+def _write_result(
     rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, nis: float, out: Results
 ) -> None:
     """Count the outcome and write a result with the loaded belief."""
@@ -63,6 +63,12 @@ def _report(
     else:
         for i in range(rules.shown):
             copy(belief.P[i], out.P[index, i])
+
+
+@apart
+def _report(rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, out: Results) -> None:
+    """A result with no NIS."""
+    _write_result(rules, line, row, outcome, notes, math.nan, out)
 
 
 @inlined
@@ -140,7 +146,7 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
     forget(rules, line, ROOM)
     notes |= r.NOT_FINITE * (outcome == r.INVALID) | r.LOCKED_OUT * (belief.lockouts > lockouts)
     notes |= r.DIVERGED * (belief.divergences > divergences) | r.GAP_CUT * (belief.cut_gaps > cut_gaps)
-    _report(rules, line, row, outcome, notes, nis, out)
+    _write_result(rules, line, row, outcome, notes, nis, out)
 
 
 @inlined
@@ -159,7 +165,7 @@ def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     if line.outcomes[r.HELD]:
         held, held_moment = line.held, _moment(rules, line.held)
         if repeats(row, held):
-            _report(rules, line, row, r.DUPLICATE, 0, math.nan, out)
+            _report(rules, line, row, r.DUPLICATE, 0, out)
             return
         line.outcomes[r.HELD] -= 1
         rules.outcomes[r.HELD] -= 1
@@ -170,15 +176,15 @@ def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
             if moment >= held_moment:
                 _admit(rules, line, row, 0, out)
             return
-        _report(rules, line, held, r.INVALID, r.WAS_HELD | r.JUMP_REFUSED, math.nan, out)
+        _report(rules, line, held, r.INVALID, r.WAS_HELD | r.JUMP_REFUSED, out)
     if now != NOTHING and moment - now > rules.max_jump:
         copy(row, line.held)
-        _report(rules, line, row, r.HELD, 0, math.nan, out)
+        _report(rules, line, row, r.HELD, 0, out)
     else:
         _admit(rules, line, row, 0, out)
 
 
-@kernel
+@apart
 def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     """Report the belief at a later time, and keep none of it."""
     # Integrating from the last reading each time would cost more and more as a silence goes on.
@@ -197,10 +203,10 @@ def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     elif stepwise:
         copy(rules.belief.image, line.coast)
         line.coasting = 1
-    _report(rules, line, row, outcome, notes, math.nan, out)
+    _report(rules, line, row, outcome, notes, out)
 
 
-@kernel
+@apart
 def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     """Report the smoothed belief at the row's time; or at every time in the history, newest first."""
     belief, est, now = rules.belief, rules.estimator, rules.belief.t
@@ -208,7 +214,7 @@ def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     t = NOTHING if everything else snap(rules, line.origin, row[ROW_STAMP])
     oldest = max(belief_word(rules, line, 0, BELIEF_T), NOTHING + 1)
     if not everything and (now == NOTHING or t > now or t < oldest or now - t > rules.window):
-        _report(rules, line, row, r.TOO_OLD, 0, math.nan, out)
+        _report(rules, line, row, r.TOO_OLD, 0, out)
         return
     start_smoothing(rules, line)
     later = NOTHING
@@ -220,7 +226,7 @@ def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
             copy(est.other_x, belief.x)
             copy(est.other_P, belief.P)
             belief.t = max(time, t)
-            _report(rules, line, row, r.UPDATED, 0, math.nan, out)
+            _report(rules, line, row, r.UPDATED, 0, out)
             if not everything:
                 return
         if index > 0:
@@ -228,7 +234,7 @@ def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         later = time
     if not everything:  # it is before the first reading, where the prior stands
         belief.t = now
-        _report(rules, line, row, r.TOO_OLD, 0, math.nan, out)
+        _report(rules, line, row, r.TOO_OLD, 0, out)
 
 
 @entry

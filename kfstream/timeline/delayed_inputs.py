@@ -1,12 +1,12 @@
 """The values of `delay(input, seconds)`, looked up in the history."""
 
-from kfstream.native.jit import kernel
+from kfstream.native.jit import apart
 from kfstream.timeline.grid import snap
 from kfstream.timeline.records import Rules, Timeline
 from kfstream.timeline.ring import BELIEF_T, belief_word, last_row_by
 
 
-@kernel
+@apart
 def set_delayed_inputs(rules: Rules, line: Timeline, rows: int, until: int) -> int:
     """Set them for the belief's time, from the first `rows`. Returns when one next changes, or `until`."""
     belief, first_slot = rules.belief, len(rules.reading.u)

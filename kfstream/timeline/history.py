@@ -1,7 +1,7 @@
 """An instance's history in time order: find a reading's place, insert it, re-run, forget."""
 
 from kfstream.native.arrays import copy
-from kfstream.native.jit import inlined, kernel
+from kfstream.native.jit import apart, inlined, kernel
 from kfstream.native.structs import Ints
 from kfstream.timeline.grid import snap
 from kfstream.timeline.records import INVALID, NOTHING, Rules, Timeline
@@ -78,7 +78,7 @@ def _run(rules: Rules, line: Timeline, index: int) -> int:
     return outcome
 
 
-@kernel
+@apart
 def _move_grid(rules: Rules, line: Timeline, origin: int) -> None:
     line.origin = origin
     for index in range(1, line.count):

@@ -33,7 +33,6 @@ class RowWriter:
         self._padding = [_NAN * (width - len(channels)) for channels in self._channels]
         no_extras = _NAN * (len(self._inputs) + len(self._params) + width * width)
         self._tails = [padding + no_extras for padding in self._padding]
-        self._blank = bytearray(self.request(0, 0, MEASURE, 0))
 
     def sensor_index(self, name: str | None) -> int:
         if name is None:
@@ -60,27 +59,26 @@ class RowWriter:
         extras = struct.pack(f"{len(named)}d", *named) + self._noise(sensor, given.R)
         return head + self._padding[sensor] + extras, values
 
-    def request(self, timeline: int, tag: int, kind: int, stamp: int) -> bytes:
+    def request(self, timeline: int, tag: int, kind: int, stamp: int, sensor: int = NO_SENSOR) -> bytes:
         """A row that has only a time."""
-        return (
-            self._heads[NO_SENSOR](timeline, tag, kind, stamp, 0, NO_SENSOR, NOTHING) + self._tails[NO_SENSOR]
-        )
+        return self._heads[NO_SENSOR](timeline, tag, kind, stamp, 0, sensor, NOTHING) + self._tails[NO_SENSOR]
 
-    def blank(self, count: int) -> Rows:
-        """Empty ticks, to be filled in by column."""
-        return np.frombuffer(self._blank * count, self.dtype)
+    def blank(self, count: int, timeline: int = 0, sensor: int = NO_SENSOR) -> Rows:
+        """Rows with no readings, to be filled in by column."""
+        return np.frombuffer(bytearray(self.request(timeline, 0, MEASURE, 0, sensor)) * count, self.dtype)
 
     def block(self, block: Block) -> Rows:
-        """The rows of a block, but for their timelines and tags."""
+        """The rows of a block, tagged with their places, but for their timelines."""
         sensor = self.sensor_index(block.sensor)
         count, size = len(block.t_ns), len(self._channels[sensor])
         if len(block.z) != count * size:
             raise MeasurementError(
                 f"block: z has {len(block.z)} numbers, but {count} stamps of {size} channel(s) need {count * size}"
             )
-        rows = self.blank(count)
-        rows["stamp"], rows["sensor"] = block.t_ns, sensor
-        rows["z"][:, :size] = block.z.reshape(count, size)
+        rows = self.blank(count, sensor=sensor)
+        rows["stamp"], rows["tag"] = block.t_ns, np.arange(count)
+        for channel in range(size):  # NumPy is slow over short rows
+            rows["z"][:, channel] = block.z[channel::size]
         return rows
 
     def moments(self, rows: Rows) -> NDArray[np.int64]:

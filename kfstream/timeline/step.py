@@ -53,7 +53,7 @@ def return_to_prior(rules: Rules, line: Timeline) -> None:
         belief.gated_run[sensor] = 0
 
 
-@kernel
+@inlined
 def advance(rules: Rules, line: Timeline, rows: int) -> bool:
     """Predict the belief, which follows the first `rows`, to the reading's time. False if that is not finite."""
     belief, est, t = rules.belief, rules.estimator, rules.reading.t
@@ -103,7 +103,7 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
     return GATED
 
 
-@kernel
+@inlined
 def step(rules: Rules, line: Timeline, index: int) -> int:
     """Apply the reading of a row. After INVALID the belief is spoilt, but for its `work` and `failures`."""
     belief = rules.belief
