@@ -4,11 +4,13 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from kfstream.errors import MeasurementError
 from kfstream.loading import ModelLike, compile_model
 from kfstream.model.compiled import Model
 from kfstream.plain import to_plain
-from kfstream.protocol.estimates import Estimate
+from kfstream.protocol.estimates import Estimate, echoed
 from kfstream.protocol.measurements import Measurement, read_measurement
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine, count_outcomes
@@ -35,7 +37,10 @@ class Filter:
         self._id = self._engine.model.spec.name
         self._prior = self._engine.prior(to_plain(params), to_plain(initial))
         self._line = self._engine.new_timeline(self._prior)
+        self._line_at = {self._line.address: self._line}.__getitem__
         self._out = Results(2, self._engine.states)
+        self._row = memoryview(bytearray(self._engine.writer.dtype.itemsize))
+        self._rows = self._engine.as_words(self._row)
 
     @property
     def model(self) -> Model:
@@ -78,28 +83,38 @@ class Filter:
 
         A measurement that does not fit the model counts as `invalid` and raises `MeasurementError`.
         """
-        engine, line, out = self._engine, self._line, self._out
-        fields = {"t": t, "t_ns": t_ns, "sensor": sensor, "z": z, "R": R}
-        fields |= {"u": u, "params": params, "truth": truth, "n": n}
-        try:
-            measurement = _read(fields)
-            row, values = engine.writer.measurement(line.address, 0, measurement)
-        except MeasurementError:
-            line.outcomes[r.INVALID] += 1
-            raise
-        out.count = 0
-        engine.run(engine.as_words(row), out, lambda _: line)
-        own = 0
-        for index, facts in enumerate(out.facts[: out.count].tolist()):
+        engine, line, out, written = self._engine, self._line, self._out, None
+        if R is None and u is None and params is None and truth is None:
+            if type(z) is np.ndarray:
+                z = z.tolist()
+            written = engine.writer.plain(
+                line.address, 0, float(t) if type(t) is np.float64 else t, t_ns, sensor, z, n
+            )
+        if written is None:
+            fields = {"t": t, "t_ns": t_ns, "sensor": sensor, "z": z, "R": R}
+            try:
+                measurement = _read(fields | {"u": u, "params": params, "truth": truth, "n": n})
+                written, truth = engine.writer.measurement(line.address, 0, measurement), measurement.truth  # type: ignore[assignment]
+            except MeasurementError:
+                line.outcomes[r.INVALID] += 1
+                raise
+        self._row[:], values = written
+        out.clear()
+        engine.run(self._rows, out, self._line_at)
+        estimate = estimate_at(engine, out, self._warn_and_find_own() if out.eventful else 0, self._id)
+        estimate.z, estimate.truth = echoed(values), truth  # type: ignore[assignment]
+        return estimate
+
+    def _warn_and_find_own(self) -> int:
+        """Which result is that of the last measurement, and not of one that was held."""
+        engine, own = self._engine, 0
+        for index, facts in enumerate(self._out.facts[: self._out.count].tolist()):
             if not facts[r.NOTES] & r.WAS_HELD:
                 own = index
             if facts[r.NOTES] & _WARNINGS:
                 for _, message in describe(engine.rules, facts, engine.writer.sensor_names[facts[r.SENSOR]]):
                     _log.warning("%s: %s", self._id, message)
-        estimate = estimate_at(engine, out, own, self._id)
-        estimate.z = [value if value == value else None for value in values] or None
-        estimate.truth = measurement.truth
-        return estimate
+        return own
 
     def forecast(self, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
         """The estimate for a later time. The filter is unchanged."""

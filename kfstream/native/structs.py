@@ -64,36 +64,41 @@ def numba_type(annotation: Any) -> Any:
 
 def _address_of(array: NDArray[Any]) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a quarter of the time of NumPy's own way
+        return ctypes.addressof(
+            ctypes.c_char.from_buffer(array.data)
+        )  # a quarter of the time of NumPy's own way
     except (TypeError, ValueError):  # it is read-only, or empty
         return array.ctypes.data
 
 
 def _number_field(word: int, is_float: bool) -> property:
     def get(self: "Struct") -> Any:
-        return (self.words.view(np.float64) if is_float else self.words).item(word)
-
-    def put(self: "Struct", value: float) -> None:
-        (self.words.view(np.float64) if is_float else self.words)[word] = value
-
-    return property(get, put)
-
-
-def _pointer_field(name: str, word: int, kind: Any) -> property:
-    def get(self: "Struct") -> Any:
-        return self.referents[name]
-
-    dtype = None if isinstance(kind, StructType) else np.dtype(str(kind.dtype))
+        return self.words.view(np.float64).item(word) if is_float else self.integers[word]
 
     def put(self: "Struct", value: Any) -> None:
-        if dtype is None:
-            self.words[word] = value.address
+        if is_float:
+            self.words.view(np.float64)[word] = value
         else:
-            value = np.ascontiguousarray(value, dtype)
-            self.words[word : word + 1 + kind.ndim] = (_address_of(value), *value.shape)
-        self.referents[name] = value
+            self.integers[word] = value
 
     return property(get, put)
+
+
+class _PointerField:
+    """It has no `__get__`, so reading it finds the referent in the struct's `__dict__` at full speed."""
+
+    def __init__(self, name: str, word: int, kind: Any) -> None:
+        self._name, self._word = name, word
+        self._dtype = None if isinstance(kind, StructType) else np.dtype(str(kind.dtype))
+
+    def __set__(self, struct: "Struct", value: Any) -> None:
+        if self._dtype is None:
+            struct.integers[self._word] = value.address
+        else:
+            value = np.ascontiguousarray(value, self._dtype)
+            for word, number in enumerate((_address_of(value), *value.shape), self._word):
+                struct.integers[word] = number
+        struct.__dict__[self._name] = value
 
 
 class Struct:
@@ -114,7 +119,7 @@ class Struct:
         for name, kind in declared.items():
             if name not in numbers:
                 fields[name] = (kind, word)
-                setattr(cls, name, _pointer_field(name, word, kind))
+                setattr(cls, name, _PointerField(name, word, kind))
                 word += 1 + getattr(kind, "ndim", 0)
         cls.first_number = word
         for name, kind in numbers.items():
@@ -126,8 +131,8 @@ class Struct:
 
     def __init__(self, spare_words: int = 0) -> None:
         self.words = np.zeros(self.size + spare_words, np.int64)
+        self.integers = self.words.data  # the same words, quicker to reach one at a time
         self.address: int = _address_of(self.words)
-        self.referents: dict[str, Any] = {}
 
 
 class Record(Struct):

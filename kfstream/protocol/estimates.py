@@ -1,6 +1,6 @@
 """Estimates and events, as Python programs see them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,6 +54,14 @@ class Event:
     health: str | None = None  # the new one, if the kind is `health`
 
 
+def echoed(z: Sequence[float]) -> list[float | None] | None:
+    """Readings as an estimate repeats them."""
+    for value in z:
+        if value != value:
+            return [value if value == value else None for value in z]
+    return list(z) or None
+
+
 def read_estimate(fields: dict[str, Any]) -> Estimate:
     optional = (
         fields.get(key)
@@ -80,7 +88,7 @@ def read_estimates(fields: dict[str, Any]) -> Iterator[Estimate]:
             fields["sensor"],
             nis if nis == nis else None,
             stamps[row],
-            [v if v == v else None for v in z[row].tolist()],
+            echoed(z[row].tolist()),
         )
         yield Estimate(id, seq[row], *belief, *reading, health=fields["health"][row])
 

@@ -71,6 +71,7 @@ class Measurement(Stamped):
 
 
 MEASUREMENT_FIELDS = frozenset(Measurement.model_fields)
+PLAIN_FIELDS = frozenset(("t", "t_ns", "sensor", "z", "n"))
 BLOCK_FIELDS = frozenset(("sensor", "t_ns", "z", "keys"))
 _validate_measurement = Measurement.__pydantic_validator__.validate_python
 

@@ -54,7 +54,8 @@ def run_rows(fleet: Fleet, batch: Batch, report: Report) -> Estimates:
         if fleet.details:
             fleet.details.add_rows(chunk)
         while start < len(rows):
-            out.count, out.eventful, out.x, out.P = 0, 0, x[filled:], P[filled:]
+            out.clear()
+            out.x, out.P = x[filled:], P[filled:]
             start = engine.run(rows, out, fleet.by_address.__getitem__, start)
             facts = out.facts[: out.count]
             if fleet.details:

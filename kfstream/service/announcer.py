@@ -3,13 +3,14 @@
 import time
 from collections.abc import Sequence
 
+import msgpack
 import numpy as np
 
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.measurements import Block
 from kfstream.protocol.outcomes import HEALTH
 from kfstream.service.events import Events, Publish
-from kfstream.service.outgoing import Echo, block_fields, estimate_fields
+from kfstream.service.outgoing import Echo, block_fields
 from kfstream.service.receipts import Receipt
 from kfstream.service.registry import Host, Instance
 from kfstream.timeline import records as r
@@ -23,32 +24,42 @@ Source = tuple[Echo | None, Receipt | None]
 class Announcer:
     def __init__(self, publish: Publish, events: Events) -> None:
         self.publish: Publish | None = publish
-        self._events = events
+        self._events, self._pack = events, msgpack.Packer().pack
 
     def each(self, host: Host, sources: Sequence[Source], out: Results) -> None:
-        count, now = out.count, time.monotonic()
-        results = zip(
-            *(column[:count].tolist() for column in (out.facts, out.x, out.P, out.nis)), strict=True
-        )
-        for facts, x, P, nis in results:
-            instance, outcome = host.by_address[facts[r.TIMELINE]], facts[r.OUTCOME]
-            echo, receipt = self._release(instance) if facts[r.NOTES] & r.WAS_HELD else sources[facts[r.TAG]]
-            host.hear(instance, now, outcome <= r.GATED)
+        count, publish, pack, by_address = out.count, self.publish, host.packer.pack, host.by_address
+        columns = out.facts[:count].tolist(), host.packer.moments(out, 0, count), out.nis[:count].tolist()
+        estimated, refused = [], []
+        for facts, moments, nis in zip(*columns, strict=True):
+            outcome, notes, tag, _, _, _, _, address, _ = facts
+            instance = by_address[address]
+            echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
             if receipt:
                 receipt.counts[outcome] += 1
-            if outcome <= r.GATED and self.publish:
-                self.publish(instance.topic, estimate_fields(instance, facts, x, P, nis, echo))
-            elif outcome == r.HELD:
-                instance.held = echo, receipt
-            if outcome > r.GATED or facts[r.NOTES]:
-                self._report(instance, facts, receipt)
+            if outcome <= r.GATED:
+                if publish:
+                    publish(instance.topic, pack(instance.id, facts, moments, nis, echo))
+                estimated.append(address)
+                if not notes:
+                    continue
+            else:
+                refused.append(address)
+                if outcome == r.HELD:
+                    instance.held = echo, receipt
+            self._report(instance, facts, receipt)
+        host.hear(estimated, estimated=True)
+        if refused:
+            host.hear(refused, estimated=False)
 
     def block(self, host: Host, id: str, block: Block, receipt: Receipt | None, out: Results) -> None:
         facts = out.facts[: out.count]
         outcomes = facts[:, r.OUTCOME]
         own = np.ones(out.count, bool)
         held_here: dict[Instance, int] = {}
-        for index in np.flatnonzero((outcomes > r.GATED) | (facts[:, r.NOTES] != 0)).tolist():
+        eventful = (
+            np.flatnonzero((outcomes > r.GATED) | (facts[:, r.NOTES] != 0)).tolist() if out.eventful else ()
+        )
+        for index in eventful:
             row = facts[index].tolist()
             instance = host.by_address[row[r.TIMELINE]]
             if row[r.OUTCOME] == r.HELD:
@@ -63,12 +74,13 @@ class Announcer:
         if receipt:
             for outcome, count in enumerate(np.bincount(outcomes[own]).tolist()):
                 receipt.counts[outcome] += count
-        published, now = own & (outcomes <= r.GATED), time.monotonic()
-        if published.any() and self.publish:
-            rows = slice(out.count) if published.all() else np.flatnonzero(published)
-            self.publish(estimate_topic(id), block_fields(host, id, block, out, rows))
-        for address in set(facts[: out.count if block.keys else 1, r.TIMELINE].tolist()):
-            host.hear(host.by_address[address], now, bool(published.any()))
+        rows = np.flatnonzero(own & (outcomes <= r.GATED)) if eventful else slice(out.count)
+        estimated = len(outcomes[rows]) > 0
+        if estimated and self.publish:
+            self.publish(
+                estimate_topic(id), self._pack(block_fields(host.engine.writer, id, block, out, rows))
+            )
+        host.hear(facts[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
 
     def extrapolations(self, host: Host, out: Results) -> None:
         """Those that are finite will be asked for again."""
@@ -79,7 +91,7 @@ class Announcer:
                 self._publish_one(instance, out, index, None)
                 self._report(instance, facts, None)
                 host.expect(instance, now)
-                host.touched.add(instance)
+                host.touched.add(facts[r.TIMELINE])
 
     def _release(self, instance: Instance) -> Source:
         (echo, receipt), instance.held = instance.held, (None, None)
@@ -88,10 +100,10 @@ class Announcer:
         return echo, receipt
 
     def _publish_one(self, instance: Instance, out: Results, index: int, echo: Echo | None) -> None:
-        facts, x, P = out.facts[index].tolist(), out.x[index].tolist(), out.P[index].tolist()
-        nis = out.nis.item(index)
         if self.publish:
-            self.publish(instance.topic, estimate_fields(instance, facts, x, P, nis, echo))
+            packer, facts = instance.host.packer, out.facts[index].tolist()
+            (moments,) = packer.moments(out, index, index + 1)
+            self.publish(instance.topic, packer.pack(instance.id, facts, moments, out.nis.item(index), echo))
 
     def _report(self, instance: Instance, facts: list[int], receipt: Receipt | None) -> None:
         engine = instance.host.engine

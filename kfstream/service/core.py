@@ -47,7 +47,7 @@ class Core:
         self.limits = limits
         self.record: Callable[[records.Record, int], None] = lambda record, size: None
         self.journal_stats: Callable[[], Fields | None] = lambda: None
-        self.registry = Registry(limits)
+        self.registry = Registry(limits, expires=expire is not None)
         self.events = Events(publish)
         self._announcer = Announcer(publish, self.events)
         self.intake = Intake(self.registry, self._announcer, self.events, self._note_refusal)

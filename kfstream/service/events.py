@@ -5,9 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import msgpack
+
 from kfstream.protocol.addresses import event_topic
 
-Publish = Callable[[bytes, dict[str, Any]], None]
+Publish = Callable[[bytes, bytes], None]  # a topic and a body
 
 _log = logging.getLogger(__name__)
 # In any one second. Those past it are summed into one event when the second ends.
@@ -56,6 +58,6 @@ class Events:
             self._sent, self._waiting, self.due = {}, {}, None
 
     def _send(self, event: dict[str, Any]) -> None:
-        self._publish(event_topic(event["id"]), event)
+        self._publish(event_topic(event["id"]), msgpack.packb(event))
         times = f" ({event['count']} like it)" if event["count"] > 1 else ""
         _log.warning("%r %s: %s%s", event["id"], event["kind"], event["message"], times)

@@ -1,7 +1,6 @@
 """Bodies, checked and run. Measurements gather by model, and one kernel call runs each gathering."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,7 @@ from kfstream.protocol.codec import check_nesting
 from kfstream.protocol.measurements import (
     BLOCK_FIELDS,
     MEASUREMENT_FIELDS,
+    PLAIN_FIELDS,
     Block,
     is_block,
     read_block,
@@ -30,12 +30,7 @@ from kfstream.timeline.arrival import ROW_TAG, ROW_TIMELINE
 from kfstream.timeline.records import Results
 
 _MOST_UNKNOWN_FIELDS = 16
-
-
-@dataclass(slots=True)
-class _Gathering:
-    rows: list[bytes] = field(default_factory=list)
-    sources: list[Source] = field(default_factory=list)
+_Gathering = tuple[list[bytes], list[Source]]  # rows, and what goes with each
 
 
 class Intake:
@@ -54,8 +49,10 @@ class Intake:
 
     def take(self, id: str, body: Any, receipt: Receipt | None = None) -> None:
         """Take a body for the next `flush`. Raises, having counted it, if none of it can be taken."""
+        instance = self._registry.instances.get(id)
+        if instance and self._take_plain(instance, body, receipt):
+            return
         try:
-            instance = self._registry.instances.get(id)
             host = instance.host if instance else self._registry.host_of(id)
             if (size := size_of(body)) > host.most_rows:
                 raise MeasurementError(
@@ -71,7 +68,8 @@ class Intake:
             self._take_measurement(host, id, body, receipt, None)
             return
         for index, fields in enumerate(body):
-            self._take_measurement(host, id, fields, receipt, index)
+            if not (instance and self._take_plain(instance, fields, receipt)):
+                self._take_measurement(host, id, fields, receipt, index)
 
     def refuse(self, id: str, problem: str, receipt: Receipt | None = None, count: int = 1) -> None:
         self._registry.count_invalid(id, count)
@@ -84,19 +82,22 @@ class Intake:
 
     def flush(self) -> bool:
         """Run what has gathered. Says whether there was any."""
-        gathered, self._gathered = self._gathered, {}
-        for host, gathering in gathered.items():
-            rows, sources = host.engine.as_words(b"".join(gathering.rows)), gathering.sources
-            waits = np.zeros(len(rows), bool)
-            if self.backlog.queues:
-                waits[:] = [timeline in self.backlog.queues for timeline in rows[:, ROW_TIMELINE].tolist()]
-            prompt = rows[~waits] if self.backlog.queues else rows
+        gathered, queues = self._gathered, self.backlog.queues
+        if not gathered:
+            return False
+        self._gathered = {}
+        for host, (written, sources) in gathered.items():
+            prompt, waiting = host.engine.as_words(b"".join(written)), []
+            if queues:
+                waits = np.array([each in queues for each in prompt[:, ROW_TIMELINE].tolist()], bool)
+                prompt, waiting = prompt[~waits], [prompt[waits]]
             out = host.results_for(prompt)
             done = host.run_slice(prompt, out, 0)
             self._announcer.each(host, sources, out)
-            if done < len(rows):
-                self._put_off(host, np.concatenate([rows[waits], prompt[done:]]), sources)
-        return bool(gathered)
+            host.take_back(out)
+            if done < len(written):
+                self._put_off(host, np.concatenate([*waiting, prompt[done:]]), sources)
+        return True
 
     def extrapolate(self, host: Host, stamps: Sequence[tuple[Instance, int]]) -> None:
         """Publish where silent instances should be at these times."""
@@ -140,14 +141,31 @@ class Intake:
             done = host.run_slice(rows, out, 0)
         if done == len(rows):
             finish(out)
+            host.take_back(out)
         else:
             timelines = set(rows[:, ROW_TIMELINE].tolist())
             self.backlog.add(Job(host, id, rows, out, finish, timelines, [receipt] if receipt else [], done))
 
+    def _take_plain(self, instance: Instance, fields: Any, receipt: Receipt | None) -> bool:
+        """The short way, for most measurements. False if this is not one of them."""
+        if type(fields) is not dict or not PLAIN_FIELDS.issuperset(fields):
+            return False
+        host, get = instance.host, fields.get
+        rows, sources = self._gathered.get(host) or self._gathered.setdefault(host, ([], []))
+        tag, n = len(rows), get("n")
+        written = host.engine.writer.plain(
+            instance.line.address, tag, get("t"), get("t_ns"), get("sensor"), get("z"), n
+        )
+        if written is None or tag + 1 >= host.most_rows:
+            return False
+        rows.append(written[0])
+        sources.append(((written[1], None if n is None else {"n": n}), receipt))
+        return True
+
     def _take_measurement(
         self, host: Host, id: str, fields: Any, receipt: Receipt | None, place: int | None
     ) -> None:
-        gathering = self._gathered.get(host) or self._gathered.setdefault(host, _Gathering())
+        rows, sources = self._gathered.get(host) or self._gathered.setdefault(host, ([], []))
         instance = self._registry.instances.get(id)
         has_unknown = type(fields) is dict and not fields.keys() <= MEASUREMENT_FIELDS
         try:
@@ -157,16 +175,16 @@ class Intake:
             if instance is None:
                 host.engine.writer.measurement(0, 0, measurement)  # a bad message must not create an instance
                 instance = self._registry.create(id)
-            row, z = host.engine.writer.measurement(instance.line.address, len(gathering.rows), measurement)
+            row, z = host.engine.writer.measurement(instance.line.address, len(rows), measurement)
         except KfstreamError as error:
             self.refuse(id, str(error) if place is None else f"measurement {place}: {error}", receipt)
             self._on_refusal(place or 0)
         else:
-            gathering.rows.append(row)
-            gathering.sources.append((echo_of(z, measurement), receipt))
+            rows.append(row)
+            sources.append((echo_of(z, measurement), receipt))
         if has_unknown:
             self._warn_of_fields(id, fields, MEASUREMENT_FIELDS, receipt)
-        if len(gathering.rows) >= host.most_rows:
+        if len(rows) >= host.most_rows:
             self.flush()
 
     def _warn_of_fields(self, id: str, fields: Any, known: frozenset[str], receipt: Receipt | None) -> None:
@@ -188,20 +206,31 @@ class Intake:
             check_nesting(body, self._registry.limits)
             self._warn_of_fields(id, body, BLOCK_FIELDS, receipt)
         rows = host.engine.writer.block(block)
-        rows["timeline"] = self._timelines(id, block, receipt)
         words = host.engine.as_words(rows)
+        if (addresses := self._known_timelines(host, id, block)) is not None:
+            rows["timeline"] = addresses
+        else:
+            rows["timeline"] = self._timelines(id, block, receipt)
+            words = words[rows["timeline"] != 0]
         self.flush()
         finish = partial(self._announcer.block, host, id, block, receipt)
-        self._run_whole(
-            host, id, words if rows["timeline"].all() else words[rows["timeline"] != 0], finish, receipt
-        )
+        self._run_whole(host, id, words, finish, receipt)
+
+    def _known_timelines(self, host: Host, id: str, block: Block) -> Any:
+        """All at once, unless a row has to be refused or its instance created."""
+        if not -MAX_STAMP_NS <= block.t_ns.min(initial=0) <= block.t_ns.max(initial=0) <= MAX_STAMP_NS:
+            return None
+        try:
+            if block.keys is None:
+                return self._registry.instances[id].line.address
+            return np.fromiter(map(host.addresses.__getitem__, block.keys), np.int64, len(block.keys))
+        except KeyError:
+            return None
 
     def _timelines(self, id: str, block: Block, receipt: Receipt | None) -> Any:
         """The address of each row's timeline, or zero for a row that is refused."""
         registry = self._registry
         in_range = (block.t_ns >= -MAX_STAMP_NS) & (block.t_ns <= MAX_STAMP_NS)
-        if block.keys is None and id in registry.instances and in_range.all():
-            return registry.instances[id].line.address
         ids = [id] * len(block.t_ns) if block.keys is None else [f"{id}/{key}" for key in block.keys]
         addresses = []
         for row, (row_id, usable) in enumerate(zip(ids, in_range.tolist(), strict=True)):

@@ -1,23 +1,27 @@
 """Estimates as they go on the wire."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import msgpack
 import numpy as np
 
-from kfstream.protocol.estimates import Estimate
+from kfstream.protocol.estimates import Estimate, echoed
 from kfstream.protocol.measurements import Block, Measurement
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
-from kfstream.service.registry import Host, Instance
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
+from kfstream.timeline.rows import RowWriter
 
 # What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
 Echo = tuple[Sequence[float], dict[str, Any] | None]
 _ECHOED = ("truth", "u", "R", "params", "n")
 _STATUSES = np.array(OUTCOMES, object)
 _HEALTHS = np.array(HEALTH, object)
+_PACKED_ZERO = msgpack.packb(0.0)
+_PLACEHOLDERS = len(msgpack.packb({"x": None, "P": None})) - 1
+_MOST_BYTES_AT_ONCE = 1 << 16
 
 
 def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
@@ -25,28 +29,57 @@ def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
     return z, {name: given[name] for name in _ECHOED if given[name] is not None} or None
 
 
-def estimate_fields(
-    instance: Instance, facts: list[int], x: list[float], P: list[list[float]], nis: float, echo: Echo | None
-) -> dict[str, Any]:
-    fields = {
-        "id": instance.id,
-        "seq": facts[r.SEQ],
-        "t": facts[r.TIME] / NS,
-        "t_ns": facts[r.TIME],
-        "x": x,
-        "P": P,
-        "status": OUTCOMES[facts[r.OUTCOME]],
-        "sensor": instance.host.engine.writer.sensor_names[facts[r.SENSOR]],
-        "nis": nis if nis == nis else None,
-        "health": HEALTH[facts[r.HEALTH]],
-    }
-    if echo is not None:
-        z, others = echo
-        fields["reading_t_ns"] = facts[r.STAMP]
-        fields["z"] = [value if value == value else None for value in z] or None
-        if others:
-            fields |= others
-    return fields
+class EstimatePacker:
+    """One model's estimates as msgpack.
+
+    Making lists of x and P, only to pack them, would take a third of the service's time. Packed floats have
+    a fixed size, so NumPy writes them straight into copies of one packed example.
+    """
+
+    def __init__(self, states: int, sensor_names: Sequence[str | None]) -> None:
+        self._pack, self._states, self._sensor_names = msgpack.Packer().pack, states, sensor_names
+        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
+        self._make_room(1)
+
+    def _make_room(self, rows: int) -> None:
+        n, size = self._states, len(self._example)
+        self._bytes, row = bytearray(self._example * rows), len(self._pack([0.0] * n))
+        x_at = self._example.index(_PACKED_ZERO) + 1
+        P_at = size - (n - 1) * row - n * len(_PACKED_ZERO) + 1
+        self._x = np.ndarray((rows, n), ">f8", self._bytes, x_at, (size, len(_PACKED_ZERO)))
+        self._P = np.ndarray((rows, n, n), ">f8", self._bytes, P_at, (size, row, len(_PACKED_ZERO)))
+
+    def moments(self, out: Results, start: int, end: int) -> Iterator[bytes]:
+        """The packed x and P of these results."""
+        size = len(self._example)
+        most = max(1, _MOST_BYTES_AT_ONCE // size)
+        for first in range(start, end, most):
+            rows = min(most, end - first)
+            if rows > len(self._x):
+                self._make_room(min(2 * rows, most))
+            self._x[:rows], self._P[:rows] = out.x[first : first + rows], out.P[first : first + rows]
+            packed = self._bytes
+            for at in range(0, rows * size, size):
+                yield packed[at : at + size]  # type: ignore[misc]
+
+    def pack(self, id: str, facts: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
+        outcome, _, _, seq, t_ns, stamp, sensor, _, health = facts
+        fields = {
+            "id": id,
+            "seq": seq,
+            "t": t_ns / NS,
+            "t_ns": t_ns,
+            "status": OUTCOMES[outcome],
+            "sensor": self._sensor_names[sensor],
+            "nis": nis if nis == nis else None,
+            "health": HEALTH[health],
+        }
+        if echo is not None:
+            fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
+            if echo[1]:
+                fields |= echo[1]
+        fields["x"] = fields["P"] = None
+        return self._pack(fields)[:-_PLACEHOLDERS] + moments  # type: ignore[no-any-return]
 
 
 def reply_fields(estimate: Estimate) -> dict[str, Any]:
@@ -57,22 +90,22 @@ def reply_fields(estimate: Estimate) -> dict[str, Any]:
     return named | {"x": estimate.x.tolist(), "P": estimate.P.tolist()}
 
 
-def block_fields(host: Host, id: str, block: Block, out: Results, rows: Any) -> dict[str, Any]:
-    """The estimate block for some rows of the results."""
-    facts, writer = out.facts[rows], host.engine.writer
+def block_fields(writer: RowWriter, id: str, block: Block, out: Results, rows: Any) -> dict[str, Any]:
+    """The estimate block for some rows of the results. It is valid while they are."""
+    facts, z, keys = out.facts[rows], block.z.reshape(len(block.t_ns), -1), block.keys
+    if not np.array_equal(tags := facts[:, r.TAG], np.arange(len(z))):
+        z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
     fields = {
         "id": id,
         "sensor": writer.sensor_names[writer.sensor_index(block.sensor)],
         "seq": facts[:, r.SEQ].tobytes(),
         "t_ns": facts[:, r.TIME].tobytes(),
-        "x": out.x[rows].tobytes(),
-        "P": out.P[rows].tobytes(),
-        "nis": out.nis[rows].tobytes(),
+        "x": out.x[rows].data,
+        "P": out.P[rows].data,
+        "nis": out.nis[rows].data,
         "reading_t_ns": facts[:, r.STAMP].tobytes(),
-        "z": block.z.reshape(len(block.t_ns), -1)[facts[:, r.TAG]].tobytes(),
+        "z": z.data,
         "status": _STATUSES[facts[:, r.OUTCOME]].tolist(),
         "health": _HEALTHS[facts[:, r.HEALTH]].tolist(),
     }
-    if block.keys is not None:
-        fields["keys"] = [block.keys[tag] for tag in facts[:, r.TAG].tolist()]
-    return fields
+    return fields if keys is None else fields | {"keys": keys}

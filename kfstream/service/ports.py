@@ -9,6 +9,7 @@ from typing import Any
 
 import msgpack
 import zmq
+import zmq.backend
 from zmq.utils.monitor import recv_monitor_message
 
 from kfstream.errors import ServiceError
@@ -22,6 +23,7 @@ _log = logging.getLogger(__name__)
 _INCOMING_QUEUE = 100_000
 _OUTGOING_QUEUE = 10_000
 _NO_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
+_send_frame = zmq.backend.Socket.send  # without the wrapper for draft options, which triples its time
 
 
 def _service_socket(context: Context, kind: int, address: str, limits: Limits) -> Socket:
@@ -40,14 +42,15 @@ def _service_socket(context: Context, kind: int, address: str, limits: Limits) -
 
 def waiting_messages(socket: Socket, most: int, most_bytes: int) -> Iterator[list[bytes]]:
     """Messages that have arrived, without waiting for more."""
+    recv = socket.recv
     for _ in range(most):
         try:
-            frame = socket.recv(_NO_WAIT, copy=False)
+            frame = recv(_NO_WAIT, False)
         except zmq.Again:
             return
         frames = [frame.bytes]
         while frame.more:
-            frame = socket.recv(copy=False)
+            frame = recv(0, False)
             frames.append(frame.bytes)
         yield frames
         most_bytes -= len(frames[-1])
@@ -57,8 +60,8 @@ def waiting_messages(socket: Socket, most: int, most_bytes: int) -> Iterator[lis
 
 def _send(socket: Socket, frames: list[bytes]) -> None:
     for frame in frames[:-1]:
-        socket.send(frame, _NO_WAIT | _MORE)
-    socket.send(frames[-1], _NO_WAIT)
+        _send_frame(socket, frame, _NO_WAIT | _MORE)
+    _send_frame(socket, frames[-1], _NO_WAIT)
 
 
 class Ports:
@@ -89,8 +92,9 @@ class Ports:
             "bind", f"{problem}. The service needs three ports in a row; choose with --host and --port"
         )
 
-    def publish(self, topic: bytes, fields: dict[str, Any]) -> None:
-        _send(self.estimates, [topic, self._pack(fields)])
+    def publish(self, topic: bytes, body: bytes) -> None:
+        _send_frame(self.estimates, topic, _NO_WAIT | _MORE)
+        _send_frame(self.estimates, body, _NO_WAIT)
 
     def reply(self, envelope: list[bytes], fields: dict[str, Any]) -> None:
         # A peer that has gone, or reads none of its replies, must not hold up the others.

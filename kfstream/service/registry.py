@@ -14,11 +14,13 @@ from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.native.structs import IntMatrix
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
+from kfstream.service.outgoing import EstimatePacker
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import FOREVER, INVALID, Results, Timeline
 
 _SLICE_AT_FOUR_STATES = 30_000  # steps
 _MOST_BYTES_OF_ROWS = 64 << 20  # with their estimates, of one body
+_MOST_SPARE_BYTES = 1 << 20
 
 
 class RateMeter:
@@ -58,7 +60,8 @@ class Instance:
         self.params, self.initial = params, initial  # as the user gave them
         self.topic = estimate_topic(id)
         self.meter = RateMeter(int(line.outcomes.sum()))
-        self.heard = self.active = time.monotonic()  # the last estimate, and the last message of any outcome
+        # The last estimate, and the last message of any outcome; kept up only for a timeout or expiry.
+        self.heard = self.active = time.monotonic()
         self.held: tuple[Any, Any] = None, None  # the echo and the receipt of a held measurement
         self.warned: tuple[str, ...] = ()  # unknown fields that were reported
 
@@ -66,16 +69,20 @@ class Instance:
 class Host:
     """A model and its instances."""
 
-    def __init__(self, model: CompiledModel, limits: Limits) -> None:
+    def __init__(self, model: CompiledModel, limits: Limits, expires: bool) -> None:
         self.name = model.spec.name
         self.engine = Engine(model)
         self.timeout = model.spec.stream.timeout
+        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
         self.by_address: dict[int, Instance] = {}
+        self.addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
         # When each instance next needs an extrapolated estimate, soonest first.
         self.due: OrderedDict[Instance, float] = OrderedDict()
         self.warned: tuple[str, ...] = ()  # unknown fields in messages that have no one instance
-        self.touched: set[Instance] = set()  # since the last snapshot
+        self.touched: set[int] = set()  # the addresses of those changed since the last snapshot
         self.is_saved = False
+        self._is_timed = expires or self.timeout is not None
+        self._spare: Results | None = None
         self._slice = max(1, _SLICE_AT_FOUR_STATES * 64 // max(64, model.size**3))
         self.set_limits(limits)
 
@@ -93,21 +100,50 @@ class Host:
 
     def results_for(self, rows: IntMatrix) -> Results:
         # A row gives two results when it settles one that was held.
-        return Results(2 * len(rows) + 2, self.engine.states)
+        room, out = 2 * len(rows) + 2, self._spare
+        if out is None or len(out.nis) < room:
+            return Results(room, self.engine.states)
+        self._spare = None
+        return out
+
+    def take_back(self, out: Results) -> None:
+        """Results that have been announced. Making new ones takes longer than a message does."""
+        if out.P.nbytes <= _MOST_SPARE_BYTES:
+            out.clear()
+            self._spare = out
+
+    def enrol(self, instance: Instance) -> None:
+        address = instance.line.address
+        self.by_address[address] = instance
+        self.touched.add(address)
+        if key := instance.id.partition("/")[2]:
+            self.addresses[key] = address
+
+    def remove(self, instance: Instance) -> None:
+        self.engine.discard(instance.line)
+        self.due.pop(instance, None)
+        self.touched.discard(instance.line.address)
+        self.addresses.pop(instance.id.partition("/")[2], None)
+        del self.by_address[instance.line.address]
 
     def run_slice(self, rows: IntMatrix, out: Results, start: int) -> int:
         """Run rows until some tens of milliseconds have gone. Returns how far it got."""
-        self.engine.rules.allowance = self._slice
+        rules = self.engine.rules
+        rules.allowance = self._slice
         done = self.engine.run(rows, out, self.timeline_at, start)
-        self.engine.rules.allowance = FOREVER
+        rules.allowance = FOREVER
         return done
 
-    def hear(self, instance: Instance, now: float, estimated: bool) -> None:
-        self.touched.add(instance)
-        instance.active = now
-        if estimated:
-            instance.heard = now
-            self.expect(instance, now)
+    def hear(self, addresses: list[int], estimated: bool) -> None:
+        self.touched.update(addresses)
+        if self._is_timed:
+            now = time.monotonic()
+            for address in addresses:
+                instance = self.by_address[address]
+                instance.active = now
+                if estimated:
+                    instance.heard = now
+                    self.expect(instance, now)
 
     def expect(self, instance: Instance, now: float) -> None:
         if self.timeout is not None:
@@ -125,8 +161,8 @@ class Host:
 
 
 class Registry:
-    def __init__(self, limits: Limits) -> None:
-        self.limits = limits
+    def __init__(self, limits: Limits, expires: bool) -> None:
+        self.limits, self.expires = limits, expires
         self.hosts: dict[str, Host] = {}
         self.instances: dict[str, Instance] = {}
         self.deleted: set[str] = set()  # since the last snapshot
@@ -149,7 +185,7 @@ class Registry:
         self.other_outcomes[INVALID] += count
         if instance := self.instances.get(id):
             instance.line.outcomes[INVALID] += count
-            instance.host.touched.add(instance)
+            instance.host.touched.add(instance.line.address)
 
     def host_of(self, id: str) -> Host:
         name, slash, key = id.partition("/")
@@ -185,10 +221,8 @@ class Registry:
         return self.add(host, id, host.engine.new_timeline(host.prior(params, initial)), params, initial)
 
     def add(self, host: Host, id: str, line: Timeline, params: Any, initial: Any) -> Instance:
-        instance = self.instances[id] = host.by_address[line.address] = Instance(
-            host, id, line, params, initial
-        )
-        host.touched.add(instance)
+        instance = self.instances[id] = Instance(host, id, line, params, initial)
+        host.enrol(instance)
         return instance
 
     def reset(self, id: str, params: Any = None, initial: Any = None) -> None:
@@ -199,16 +233,14 @@ class Registry:
         engine = instance.host.engine
         engine.reset(instance.line, engine.prior(params, initial))
         instance.params, instance.initial, instance.held = params, initial, (None, None)
-        instance.host.hear(instance, time.monotonic(), estimated=False)
+        instance.host.hear([instance.line.address], estimated=False)
         instance.host.due.pop(instance, None)
 
     def delete(self, id: str) -> None:
         instance = self.find(id)
-        instance.host.engine.discard(instance.line)
-        instance.host.due.pop(instance, None)
-        instance.host.touched.discard(instance)
+        instance.host.remove(instance)
         self.deleted.add(id)
-        del self.instances[id], instance.host.by_address[instance.line.address]
+        del self.instances[id]
 
     def put_model(self, model: CompiledModel, replace: bool = False) -> None:
         """Add a model, or change one. Instances keep their state; with `replace`, those that cannot are deleted."""
@@ -218,7 +250,7 @@ class Registry:
             raise ServiceError("limit", f"the service has its limit of {self.limits.models} models")
         if old is not None and old.has_model(model):
             return
-        host = Host(model, self.limits)
+        host = Host(model, self.limits, self.expires)
         if old is not None:
             priors = {
                 instance: _carried_prior(instance, host, replace) for instance in old.by_address.values()
@@ -229,8 +261,9 @@ class Registry:
                     continue
                 instance.line = host.engine.adopt(old.engine, instance.line, prior)
                 instance.host, instance.held = host, (None, None)
-                host.touched.add(instance)
-                host.by_address[instance.line.address] = instance
+                host.enrol(instance)
+                if old.timeout is None:
+                    instance.heard = time.monotonic()
                 host.expect(instance, time.monotonic())
             self.other_outcomes += old.engine.rules.outcomes
         self.hosts[name] = host

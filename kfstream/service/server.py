@@ -3,6 +3,7 @@
 import gc
 import logging
 import math
+import selectors
 import signal
 import sys
 import time
@@ -11,7 +12,7 @@ from collections.abc import Callable, Sequence
 import zmq
 
 from kfstream.protocol.addresses import MARKER
-from kfstream.protocol.sockets import Bell
+from kfstream.protocol.sockets import Bell, Socket
 from kfstream.service.core import Core
 from kfstream.service.desk import Desk
 from kfstream.service.journal import Journal, NoJournal
@@ -24,6 +25,7 @@ _MESSAGES_A_TURN = 256
 _BYTES_A_TURN = 1 << 20
 _BACKLOG_SECONDS_A_TURN = 0.01
 _SECONDS_TO_FINISH = 2.0
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # more than a turn makes, and then frees
 
 
 class Server:
@@ -39,14 +41,19 @@ class Server:
         self._core, self._journal, self._ports, self._upstreams = core, journal, ports, upstreams
         self._bell, self._on_turn = bell, on_turn
         self._desk = Desk(core, journal, bell.ring)
-        self.close = self._desk.close
         self._stopping = False
         self._journal_due: float | None = 0.0
         self._inlets = [ports.measurements, *(upstream.socket for upstream in upstreams)]
         self._poller = zmq.Poller()
         monitors = [upstream.monitor for upstream in upstreams]
-        for readable in (ports.control, ports.estimates, bell.heard_on, *self._inlets, *monitors):
-            self._poller.register(readable, zmq.POLLIN)
+        self._selector = selectors.DefaultSelector()
+        self._poller.register(bell.heard_on, zmq.POLLIN)
+        self._selector.register(bell.heard_on, selectors.EVENT_READ)
+        for socket in (ports.control, ports.estimates, *self._inlets, *monitors):
+            self._poller.register(socket, zmq.POLLIN)
+            self._selector.register(
+                socket.FD, selectors.EVENT_READ, socket if socket in self._inlets else None
+            )
 
     def run(self) -> None:
         """Serve until SIGINT or SIGTERM, then finish what has arrived."""
@@ -56,6 +63,7 @@ class Server:
         # Each socket call gives up the interpreter; a compiling model must hand it back promptly.
         sys.setswitchinterval(1e-4)
         gc.freeze()  # or each full collection walks the compiler's objects, and estimates wait
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         control, measurements, estimates = self._ports.endpoints.values()
         names = ", ".join(list(self._core.registry.hosts)[:20]) or "none yet"
         _log.info(
@@ -66,14 +74,18 @@ class Server:
             names,
         )
         while not self._stopping:
-            self._turn(self._milliseconds_to_wait())
+            self._turn(self._seconds_to_wait())
         deadline = time.monotonic() + _SECONDS_TO_FINISH
         while time.monotonic() < deadline and (
-            self._turn(0 if self._desk.is_idle else 5) or self._has_work()
+            self._turn(0 if self._desk.is_idle else 0.005) or self._has_work()
         ):
             pass
         self._core.events.tick(math.inf)
         signal.set_wakeup_fd(-1)
+
+    def close(self) -> None:
+        self._desk.close()
+        self._selector.close()
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
@@ -81,20 +93,24 @@ class Server:
     def _has_work(self) -> bool:
         return not self._desk.is_idle or bool(self._core.intake.backlog.queues)
 
-    def _milliseconds_to_wait(self) -> int | None:
+    def _seconds_to_wait(self) -> float | None:
         candidates = (
             self._core.next_due(),
             self._journal_due,
             *(upstream.due for upstream in self._upstreams),
         )
         due = min((due for due in candidates if due is not None), default=None)
-        return None if due is None else max(0, math.ceil(min(due - time.monotonic(), 3600) * 1000))
+        return None if due is None else max(0, min(due - time.monotonic(), 3600))
 
-    def _turn(self, milliseconds: int | None) -> bool:
+    def _turn(self, seconds: float | None) -> bool:
         """One pass over whatever is ready. False if nothing was."""
         core, ports, journal = self._core, self._ports, self._journal
-        ready = dict(self._poller.poll(milliseconds))
+        # Polling also arms each socket's descriptor, which signals only a change.
+        ready = dict(self._poller.poll(0))
+        woken = self._selector.select(seconds) if not ready and seconds != 0 else ()
         started = time.monotonic()
+        if woken and not journal.is_behind:
+            self._take_first(woken[0][0].data, started)
         if self._bell.heard_on in ready:
             self._bell.clear()
         journal.collect()
@@ -124,7 +140,14 @@ class Server:
             if upstream.monitor in ready:
                 upstream.watch()
             upstream.tick(now)
-        return bool(ready)
+        return bool(ready or woken)
+
+    def _take_first(self, inlet: Socket | None, started: float) -> None:
+        """The message that ended a sleep goes alone, since even finding that there is no other takes a while."""
+        for frames in waiting_messages(inlet, 1, _BYTES_A_TURN) if inlet else ():
+            self._core.receive(frames)
+        if self._core.intake.flush():
+            self._on_turn(time.monotonic() - started)
 
     def _note_subscriptions(self) -> None:
         for frames in waiting_messages(self._ports.estimates, _MESSAGES_A_TURN, _BYTES_A_TURN):

@@ -45,7 +45,7 @@ def capture(core: Core, position: Position) -> Parts:
                 {"source": host.engine.model.source, "layout": layout_of(host.engine)}
             )
             host.is_saved = True
-        for each in host.touched:
+        for each in map(host.by_address.__getitem__, host.touched):
             parts["instance", each.id] = pack([each.params, each.initial, each.held[0], *save(each.line)])
         host.touched.clear()
     for name in sessions.touched:
@@ -88,7 +88,9 @@ def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
         stored = msgpack.unpackb(part)
         try:
             # It was within the limits when it came, and lowering them must not lose it.
-            host = registry.hosts[name] = Host(compile_model(stored["source"], limits=_ROOMY), core.limits)
+            host = registry.hosts[name] = Host(
+                compile_model(stored["source"], limits=_ROOMY), core.limits, registry.expires
+            )
         except KfstreamError as error:
             raise StoreError(f"{store.name}: its model {name!r} cannot be loaded: {error}") from None
         host.is_saved = stored["layout"] == layout_of(host.engine)

@@ -58,6 +58,7 @@ class Engine:
         self.writer = RowWriter(model, self.rules)
         self.states = len(model.spec.states)
         self._row_words = len(self.rules.reading.image)
+        self._row_of_words = np.dtype((np.int64, (self._row_words,)))
         self._feed = feed.load()
         self._timeline_shapes = {
             "outcomes": (len(OUTCOMES),),
@@ -157,7 +158,7 @@ class Engine:
 
     def as_words(self, rows: Any) -> IntMatrix:
         """Rows, as bytes or as a record array, in the form that `run` takes."""
-        return np.frombuffer(rows, np.int64).reshape(-1, self._row_words)
+        return np.frombuffer(rows, self._row_of_words)
 
     def run(
         self, rows: IntMatrix, out: Results, timeline_at: Callable[[int], Timeline], start: int = 0

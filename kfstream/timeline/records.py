@@ -123,6 +123,9 @@ class Results(Struct):
         self.facts, self.nis = np.empty((rows, 9), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
 
+    def clear(self) -> None:
+        self.count = self.eventful = 0
+
 
 OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE, HEALTH = range(9)
 

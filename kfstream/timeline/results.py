@@ -26,7 +26,9 @@ def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
         engine.writer.sensor_names[sensor],
         nis if nis == nis else None,
         stamp,
-        health=HEALTH[health],
+        None,
+        None,
+        HEALTH[health],
     )
 
 

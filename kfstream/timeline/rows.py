@@ -12,9 +12,11 @@ from kfstream.checking import read_covariance
 from kfstream.errors import MeasurementError, quoted, suggestion
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.measurements import Block, Measurement
+from kfstream.stamps import MAX_STAMP_NS, MAX_STAMP_S, to_ns
 from kfstream.timeline.records import MEASURE, NO_SENSOR, NOTHING, SET_INPUTS, Rules
 
 Rows = NDArray[np.void]
+Written = tuple[bytes, Sequence[float]]  # a row, and its readings by channel
 _NAN = struct.pack("d", math.nan)
 
 
@@ -33,6 +35,42 @@ class RowWriter:
         self._padding = [_NAN * (width - len(channels)) for channels in self._channels]
         no_extras = _NAN * (len(self._inputs) + len(self._params) + width * width)
         self._tails = [padding + no_extras for padding in self._padding]
+        named: list[tuple[str | None, int]] = [
+            *self._sensors.items(),
+            *[(None, 0)] * (len(self._sensors) == 1),
+        ]
+        self._plain = {
+            name: (index, [math.nan] * len(self._channels[index]), self._heads[index], self._tails[index])
+            for name, index in named
+        }
+
+    def plain(
+        self, timeline: int, tag: int, t: Any, t_ns: Any, sensor: Any, z: Any, n: Any
+    ) -> Written | None:
+        """What `measurement` gives, straight from unchecked fields of the commonest types; else None.
+
+        It takes a third of the time. It refuses nothing, so the rules and their messages stay in one place.
+        """
+        if type(t) is float and t_ns is None and -MAX_STAMP_S <= t <= MAX_STAMP_S:
+            t_ns = to_ns(t)
+        elif not (t is None and type(t_ns) is int and -MAX_STAMP_NS <= t_ns <= MAX_STAMP_NS):
+            return None
+        if n is None:
+            n = NOTHING
+        elif not (type(n) is int and NOTHING < n < -NOTHING):
+            return None
+        try:
+            index, blank, head, tail = self._plain[sensor]
+        except (KeyError, TypeError):
+            return None
+        if type(z) is not list:
+            z = blank if z is None else [z]
+        for value in z:
+            if type(value) is not float:
+                return None
+        if len(z) != len(blank):
+            return None
+        return head(timeline, tag, MEASURE, t_ns, 0, index, n, *z) + tail, z
 
     def sensor_index(self, name: str | None) -> int:
         if name is None:
@@ -43,8 +81,7 @@ class RowWriter:
             raise MeasurementError(f"sensor: unknown name {quoted(name)}; {suggestion(name, self._sensors)}")
         return self._sensors[name]
 
-    def measurement(self, timeline: int, tag: int, given: Measurement) -> tuple[bytes, Sequence[float]]:
-        """The row, and its readings by channel."""
+    def measurement(self, timeline: int, tag: int, given: Measurement) -> Written:
         z = given.z
         if given.sensor is None and _is_blank(z) and (given.u or len(self._sensors) > 1):
             sensor, z = NO_SENSOR, None
