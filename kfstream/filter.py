@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
+from numpy import ndarray
 
 from kfstream.errors import MeasurementError
 from kfstream.loading import ModelLike, compile_model
@@ -15,8 +15,15 @@ from kfstream.protocol.measurements import Measurement, read_measurement
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine, count_outcomes
 from kfstream.timeline.notes import describe
-from kfstream.timeline.records import Results
-from kfstream.timeline.results import estimate_at, forecast, newest_estimate, noise_scales, smooth
+from kfstream.timeline.results import (
+    estimate_at,
+    estimate_of,
+    forecast,
+    newest_estimate,
+    noise_scales,
+    smooth,
+)
+from kfstream.timeline.single import Single
 
 _log = logging.getLogger(__name__)
 # What the caller cannot read from an estimate's status.
@@ -37,10 +44,8 @@ class Filter:
         self._id = self._engine.model.spec.name
         self._prior = self._engine.prior(to_plain(params), to_plain(initial))
         self._line = self._engine.new_timeline(self._prior)
-        self._line_at = {self._line.address: self._line}.__getitem__
-        self._out = Results(2, self._engine.states)
-        self._row = memoryview(bytearray(self._engine.writer.dtype.itemsize))
-        self._rows = self._engine.as_words(self._row)
+        self._single = Single(self._engine, {self._line.address: self._line}.__getitem__)
+        self._address, self._plain = self._line.address, self._engine.writer.plain
 
     @property
     def model(self) -> Model:
@@ -83,32 +88,32 @@ class Filter:
 
         A measurement that does not fit the model counts as `invalid` and raises `MeasurementError`.
         """
-        engine, line, out, written = self._engine, self._line, self._out, None
+        single, written, checked_truth = self._single, None, None
         if R is None and u is None and params is None and truth is None:
-            if type(z) is np.ndarray:
+            if type(z) is ndarray:
                 z = z.tolist()
-            written = engine.writer.plain(
-                line.address, 0, float(t) if type(t) is np.float64 else t, t_ns, sensor, z, n
-            )
+            written = self._plain(self._address, 0, t, t_ns, sensor, z, n)
         if written is None:
             fields = {"t": t, "t_ns": t_ns, "sensor": sensor, "z": z, "R": R}
             try:
                 measurement = _read(fields | {"u": u, "params": params, "truth": truth, "n": n})
-                written, truth = engine.writer.measurement(line.address, 0, measurement), measurement.truth  # type: ignore[assignment]
+                written = self._engine.writer.measurement(self._address, 0, measurement)
             except MeasurementError:
-                line.outcomes[r.INVALID] += 1
+                self._line.outcomes[r.INVALID] += 1
                 raise
-        self._row[:], values = written
-        out.clear()
-        engine.run(self._rows, out, self._line_at)
-        estimate = estimate_at(engine, out, self._warn_and_find_own() if out.eventful else 0, self._id)
-        estimate.z, estimate.truth = echoed(values), truth  # type: ignore[assignment]
+            checked_truth = measurement.truth
+        row, values = written
+        if single.run(row):
+            estimate = estimate_of(self._engine, self._id, single.facts, single.x, single.P, single.nis[0])
+        else:
+            estimate = estimate_at(self._engine, single.out, self._warn_and_find_own(), self._id)
+        estimate.z, estimate.truth = echoed(values), checked_truth
         return estimate
 
     def _warn_and_find_own(self) -> int:
         """Which result is that of the last measurement, and not of one that was held."""
-        engine, own = self._engine, 0
-        for index, facts in enumerate(self._out.facts[: self._out.count].tolist()):
+        engine, out, own = self._engine, self._single.out, 0
+        for index, facts in enumerate(out.facts[: out.count].tolist()):
             if not facts[r.NOTES] & r.WAS_HELD:
                 own = index
             if facts[r.NOTES] & _WARNINGS:

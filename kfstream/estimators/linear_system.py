@@ -50,6 +50,6 @@ def linear_system(model: CompiledModel, prior: Prior, step: float, at: Floats | 
     (F, Q), *sensors = parts
     if model.spec.dynamics.continuous:
         transition = Transition(model.size, continuous=True, driven=False)
-        _discretise(transition, F, Q, step)
+        _discretise.load()(transition.address, F, Q, step)
         F, Q = transition.F, transition.Q
     return LinearSystem(F, Q, [H for H, _ in sensors], [R for _, R in sensors])

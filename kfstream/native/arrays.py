@@ -13,6 +13,7 @@ from kfstream.native.structs import array_at
 
 Array = TypeVar("Array")
 LARGEST_LOCAL = 6
+_CACHE_LINE = 64  # bytes
 
 
 def _copy(typing_context: Any, source: Any, target: Any) -> Any:
@@ -69,6 +70,21 @@ def _local(typing_context: Any, scratch: Any) -> Any:
     return scratch(scratch), generate
 
 
+def _prefetch(typing_context: Any, address: Any, words: Any) -> Any:
+    """Start bringing memory into the cache. It cannot fault."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word, option = args[0].type, ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, option, option, option])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        end = builder.add(args[0], builder.mul(args[1], word(8)))
+        with cgutils.for_range_slice(builder, args[0], end, word(_CACHE_LINE)) as (line, _):
+            builder.call(fetch, [builder.inttoptr(line, cgutils.voidptr_t), option(0), option(3), option(1)])
+
+    return types.void(types.int64, types.int64), generate
+
+
+prefetch: Callable[[int, int], None] = intrinsic(_prefetch)
 local: Callable[[Array], Array] = intrinsic(_local)
 copy: Callable[[Any, Any], None] = intrinsic(_copy)
 of_size: Callable[[int, Array], Array] = intrinsic(_of_size)

@@ -3,8 +3,8 @@
 import inspect
 import logging
 from collections.abc import Callable
-from functools import cache, update_wrapper
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from functools import cache
+from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba import types
@@ -13,7 +13,6 @@ from numba.core import event
 from kfstream.native.linking import APART, UNROLLED, PartCompiler, WholeCompiler
 from kfstream.native.structs import numba_type
 
-Args = ParamSpec("Args")
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -90,19 +89,18 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
         pass
 
 
-class entry(Generic[Args, Result]):
+class entry(Generic[Result]):
     """A kernel that Python calls. It is compiled for its annotations on first use, and cached on disk.
 
     It must take a struct: see `structs.SOURCE_DIGEST`.
     """
 
-    def __init__(self, function: Callable[Args, Result]) -> None:
-        update_wrapper(self, function)
+    def __init__(self, function: Callable[..., Result]) -> None:
         self._function = function
-        self._compiled: Callable[Args, Result] | None = None
+        self._compiled: Callable[..., Result] | None = None
 
-    def load(self) -> Callable[Args, Result]:
-        """The machine code itself, which skips Numba's dispatch on argument types."""
+    def load(self) -> Callable[..., Result]:
+        """The machine code itself, which skips Numba's dispatch on argument types. It takes structs by address."""
         if self._compiled is None:
             parameters = inspect.signature(self._function).parameters.values()
             try:
@@ -114,6 +112,3 @@ class entry(Generic[Args, Result]):
             with event.install_listener("numba:compile", _CompileNotice()):
                 self._compiled = self._dispatcher.compile(tuple(numba_type(p.annotation) for p in parameters))
         return self._compiled
-
-    def __call__(self, *args: Args.args, **kwargs: Args.kwargs) -> Result:
-        return self.load()(*args, **kwargs)

@@ -73,13 +73,13 @@ def _address_of(array: NDArray[Any]) -> int:
 
 def _number_field(word: int, is_float: bool) -> property:
     def get(self: "Struct") -> Any:
-        return self.words.view(np.float64).item(word) if is_float else self.integers[word]
+        return self.words.view(np.float64).item(word) if is_float else self.words.item(word)
 
     def put(self: "Struct", value: Any) -> None:
         if is_float:
             self.words.view(np.float64)[word] = value
         else:
-            self.integers[word] = value
+            self.words[word] = value
 
     return property(get, put)
 
@@ -93,11 +93,11 @@ class _PointerField:
 
     def __set__(self, struct: "Struct", value: Any) -> None:
         if self._dtype is None:
-            struct.integers[self._word] = value.address
+            struct.words[self._word] = value.address
         else:
             value = np.ascontiguousarray(value, self._dtype)
             for word, number in enumerate((_address_of(value), *value.shape), self._word):
-                struct.integers[word] = number
+                struct.words[word] = number
         struct.__dict__[self._name] = value
 
 
@@ -131,8 +131,12 @@ class Struct:
 
     def __init__(self, spare_words: int = 0) -> None:
         self.words = np.zeros(self.size + spare_words, np.int64)
-        self.integers = self.words.data  # the same words, quicker to reach one at a time
         self.address: int = _address_of(self.words)
+
+    @classmethod
+    def column(cls, number: str) -> int:
+        """Where a number lies among the numbers, and so in a record's image."""
+        return cls.native_type.fields[number][1] - cls.first_number
 
 
 class Record(Struct):
@@ -156,11 +160,6 @@ class Record(Struct):
         fields = cls.native_type.fields
         numbers = [(name, str(kind)) for name, (kind, word) in fields.items() if word >= cls.first_number]
         return np.dtype([*numbers, *((name, str(fields[name][0].dtype), shape) for name, shape in shapes)])
-
-    @classmethod
-    def column(cls, number: str) -> int:
-        """Where a number lies in the image."""
-        return cls.native_type.fields[number][1] - cls.first_number
 
 
 AnyStruct = TypeVar("AnyStruct", bound=Struct)
@@ -230,11 +229,9 @@ def _write_field(context: Any, builder: Any, signature: Any, args: Any, name: st
     builder.store(value, _word_pointer(builder, args[0], word, value.type))
 
 
-def _unbox_struct(struct_type: StructType, struct: Any, context: Any) -> Any:
-    address = context.pyapi.object_getattr_string(struct, "address")
-    pointer = context.builder.inttoptr(context.pyapi.long_as_longlong(address), _WORD.as_pointer())
-    context.pyapi.decref(address)
-    return NativeValue(pointer)
+def _unbox_struct(struct_type: StructType, address: Any, context: Any) -> Any:
+    """Python passes a struct's address, which spares a look-up in each call."""
+    return NativeValue(context.builder.inttoptr(context.pyapi.long_as_longlong(address), _WORD.as_pointer()))
 
 
 imputils.lower_getattr_generic(StructType)(_read_field)

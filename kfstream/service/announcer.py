@@ -3,14 +3,13 @@
 import time
 from collections.abc import Sequence
 
-import msgpack
 import numpy as np
 
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.measurements import Block
 from kfstream.protocol.outcomes import HEALTH
 from kfstream.service.events import Events, Publish
-from kfstream.service.outgoing import Echo, block_fields
+from kfstream.service.outgoing import Echo
 from kfstream.service.receipts import Receipt
 from kfstream.service.registry import Host, Instance
 from kfstream.timeline import records as r
@@ -24,11 +23,11 @@ Source = tuple[Echo | None, Receipt | None]
 class Announcer:
     def __init__(self, publish: Publish, events: Events) -> None:
         self.publish: Publish | None = publish
-        self._events, self._pack = events, msgpack.Packer().pack
+        self._events = events
 
     def each(self, host: Host, sources: Sequence[Source], out: Results) -> None:
         count, publish, pack, by_address = out.count, self.publish, host.packer.pack, host.by_address
-        columns = out.facts[:count].tolist(), host.packer.moments(out, 0, count), out.nis[:count].tolist()
+        columns = out.facts[:count].tolist(), host.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
         for facts, moments, nis in zip(*columns, strict=True):
             outcome, notes, tag, _, _, _, _, address, _ = facts
@@ -50,6 +49,18 @@ class Announcer:
         host.hear(estimated, estimated=True)
         if refused:
             host.hear(refused, estimated=False)
+
+    def single(self, host: Host, source: Source) -> None:
+        """`each`, for an uneventful result of the host's `single`."""
+        single, packer, (echo, receipt) = host.single, host.packer, source
+        facts = single.facts.tolist()
+        instance = host.by_address[facts[r.TIMELINE]]
+        if self.publish:
+            moments = packer.moments_of(single.x, single.P)
+            self.publish(instance.topic, packer.pack(instance.id, facts, moments, single.nis[0], echo))
+        if receipt:
+            receipt.counts[facts[r.OUTCOME]] += 1
+        host.hear([facts[r.TIMELINE]], estimated=True)
 
     def block(self, host: Host, id: str, block: Block, receipt: Receipt | None, out: Results) -> None:
         facts = out.facts[: out.count]
@@ -77,9 +88,8 @@ class Announcer:
         rows = np.flatnonzero(own & (outcomes <= r.GATED)) if eventful else slice(out.count)
         estimated = len(outcomes[rows]) > 0
         if estimated and self.publish:
-            self.publish(
-                estimate_topic(id), self._pack(block_fields(host.engine.writer, id, block, out, rows))
-            )
+            sensor = host.engine.writer.sensor_index(block.sensor)
+            self.publish(estimate_topic(id), host.packer.block(id, sensor, block, out, rows))
         host.hear(facts[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
 
     def extrapolations(self, host: Host, out: Results) -> None:
@@ -102,7 +112,7 @@ class Announcer:
     def _publish_one(self, instance: Instance, out: Results, index: int, echo: Echo | None) -> None:
         if self.publish:
             packer, facts = instance.host.packer, out.facts[index].tolist()
-            (moments,) = packer.moments(out, index, index + 1)
+            moments = packer.moments_of(out.x[index], out.P[index])
             self.publish(instance.topic, packer.pack(instance.id, facts, moments, out.nis.item(index), echo))
 
     def _report(self, instance: Instance, facts: list[int], receipt: Receipt | None) -> None:

@@ -115,7 +115,7 @@ class Core:
             waits = any(queue[0].host.name == request.model["name"] for queue in backlog.queues.values())
         else:
             instance = self.registry.instances.get(getattr(request, "id", ""))
-            waits = instance is not None and instance.line.address in backlog.queues
+            waits = instance is not None and instance.address in backlog.queues
         if waits:
             backlog.close_for_now()
         return waits
@@ -167,7 +167,7 @@ class Core:
         return [
             (instance.id, min(t_ns, MAX_STAMP_NS))
             for instance in host.take_due(now, _EXTRAPOLATIONS_AT_ONCE)
-            if instance.line.address not in self.intake.backlog.queues
+            if instance.address not in self.intake.backlog.queues
             and (t_ns := host.engine.newest(instance.line).t + round((now - instance.heard) * NS))
             >= -MAX_STAMP_NS
         ]
@@ -177,7 +177,7 @@ class Core:
         idle = [
             e.id
             for e in self.registry.instances.values()
-            if now - e.active >= expire and e.line.address not in busy
+            if now - e.active >= expire and e.address not in busy
         ]
         for id in idle[:_EXPIRIES_AT_ONCE]:
             self.record((records.OPERATION, msgpack.packb({"op": "delete", "id": id})), len(id))

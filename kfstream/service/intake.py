@@ -87,23 +87,31 @@ class Intake:
             return False
         self._gathered = {}
         for host, (written, sources) in gathered.items():
-            prompt, waiting = host.engine.as_words(b"".join(written)), []
-            if queues:
-                waits = np.array([each in queues for each in prompt[:, ROW_TIMELINE].tolist()], bool)
-                prompt, waiting = prompt[~waits], [prompt[waits]]
-            out = host.results_for(prompt)
-            done = host.run_slice(prompt, out, 0)
-            self._announcer.each(host, sources, out)
-            host.take_back(out)
-            if done < len(written):
-                self._put_off(host, np.concatenate([*waiting, prompt[done:]]), sources)
+            if queues or len(written) != 1:
+                self._run_gathering(host, written, sources)
+            elif host.single.run(written[0]):
+                self._announcer.single(host, sources[0])
+            else:
+                self._announcer.each(host, sources, host.single.out)
         return True
+
+    def _run_gathering(self, host: Host, written: list[bytes], sources: list[Source]) -> None:
+        prompt, waiting, queues = host.engine.as_words(b"".join(written)), [], self.backlog.queues
+        if queues:
+            waits = np.array([each in queues for each in prompt[:, ROW_TIMELINE].tolist()], bool)
+            prompt, waiting = prompt[~waits], [prompt[waits]]
+        out = host.results_for(prompt)
+        done = host.run_slice(prompt, out, 0)
+        self._announcer.each(host, sources, out)
+        host.take_back(out)
+        if done < len(written):
+            self._put_off(host, np.concatenate([*waiting, prompt[done:]]), sources)
 
     def extrapolate(self, host: Host, stamps: Sequence[tuple[Instance, int]]) -> None:
         """Publish where silent instances should be at these times."""
         self.flush()
         rows = b"".join(
-            host.engine.writer.request(each.line.address, 0, r.EXTRAPOLATE, t_ns) for each, t_ns in stamps
+            host.engine.writer.request(each.address, 0, r.EXTRAPOLATE, t_ns) for each, t_ns in stamps
         )
         self._run_whole(
             host, host.name, host.engine.as_words(rows), partial(self._announcer.extrapolations, host), None
@@ -154,7 +162,7 @@ class Intake:
         rows, sources = self._gathered.get(host) or self._gathered.setdefault(host, ([], []))
         tag, n = len(rows), get("n")
         written = host.engine.writer.plain(
-            instance.line.address, tag, get("t"), get("t_ns"), get("sensor"), get("z"), n
+            instance.address, tag, get("t"), get("t_ns"), get("sensor"), get("z"), n
         )
         if written is None or tag + 1 >= host.most_rows:
             return False
@@ -175,7 +183,7 @@ class Intake:
             if instance is None:
                 host.engine.writer.measurement(0, 0, measurement)  # a bad message must not create an instance
                 instance = self._registry.create(id)
-            row, z = host.engine.writer.measurement(instance.line.address, len(rows), measurement)
+            row, z = host.engine.writer.measurement(instance.address, len(rows), measurement)
         except KfstreamError as error:
             self.refuse(id, str(error) if place is None else f"measurement {place}: {error}", receipt)
             self._on_refusal(place or 0)
@@ -222,8 +230,8 @@ class Intake:
             return None
         try:
             if block.keys is None:
-                return self._registry.instances[id].line.address
-            return np.fromiter(map(host.addresses.__getitem__, block.keys), np.int64, len(block.keys))
+                return self._registry.instances[id].address
+            return host.addresses_of(block.keys)
         except KeyError:
             return None
 

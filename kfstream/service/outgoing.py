@@ -6,19 +6,18 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from kfstream.native.structs import Matrix, Vector
 from kfstream.protocol.estimates import Estimate, echoed
 from kfstream.protocol.measurements import Block, Measurement
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
-from kfstream.timeline.rows import RowWriter
 
 # What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
 Echo = tuple[Sequence[float], dict[str, Any] | None]
 _ECHOED = ("truth", "u", "R", "params", "n")
-_STATUSES = np.array(OUTCOMES, object)
-_HEALTHS = np.array(HEALTH, object)
+_STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
 _PACKED_ZERO = msgpack.packb(0.0)
 _PLACEHOLDERS = len(msgpack.packb({"x": None, "P": None})) - 1
 _MOST_BYTES_AT_ONCE = 1 << 16
@@ -37,8 +36,9 @@ class EstimatePacker:
     """
 
     def __init__(self, states: int, sensor_names: Sequence[str | None]) -> None:
-        self._pack, self._states, self._sensor_names = msgpack.Packer().pack, states, sensor_names
-        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
+        self._packer = msgpack.Packer(buf_size=1024)
+        self._pack, self._states, self._sensor_names = self._packer.pack, states, sensor_names
+        self._example = self.moments_of(np.zeros(states), np.zeros((states, states)))
         self._make_room(1)
 
     def _make_room(self, rows: int) -> None:
@@ -49,11 +49,14 @@ class EstimatePacker:
         self._x = np.ndarray((rows, n), ">f8", self._bytes, x_at, (size, len(_PACKED_ZERO)))
         self._P = np.ndarray((rows, n, n), ">f8", self._bytes, P_at, (size, row, len(_PACKED_ZERO)))
 
-    def moments(self, out: Results, start: int, end: int) -> Iterator[bytes]:
-        """The packed x and P of these results."""
-        size = len(self._example)
+    def moments_of(self, x: Vector, P: Matrix) -> bytes:
+        return self._pack({"x": x.tolist(), "P": P.tolist()})[1:]  # type: ignore[no-any-return]
+
+    def moments(self, out: Results) -> Iterator[bytes]:
+        """`moments_of` each result."""
+        size, end = len(self._example), out.count
         most = max(1, _MOST_BYTES_AT_ONCE // size)
-        for first in range(start, end, most):
+        for first in range(0, end, most):
             rows = min(most, end - first)
             if rows > len(self._x):
                 self._make_room(min(2 * rows, most))
@@ -81,6 +84,35 @@ class EstimatePacker:
         fields["x"] = fields["P"] = None
         return self._pack(fields)[:-_PLACEHOLDERS] + moments  # type: ignore[no-any-return]
 
+    def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
+        """The estimate block for some rows of the results."""
+        facts, z, keys = out.facts[rows], block.z.reshape(len(block.t_ns), -1), block.keys
+        if not np.array_equal(tags := facts[:, r.TAG], np.arange(len(z))):
+            z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
+        fields = {
+            "id": id,
+            "sensor": self._sensor_names[sensor],
+            "seq": facts[:, r.SEQ].tobytes(),
+            "t_ns": facts[:, r.TIME].tobytes(),
+            "x": out.x[rows].data,
+            "P": out.P[rows].data,
+            "nis": out.nis[rows].data,
+            "reading_t_ns": facts[:, r.STAMP].tobytes(),
+            "z": z.data,
+        } | ({} if keys is None else {"keys": keys})
+        parts = [self._packer.pack_map_header(len(fields) + 2), self._pack(fields)[1:]]
+        # These words come packed already, each padded with zeros.
+        for key, words in (
+            ("status", _STATUSES[facts[:, r.OUTCOME]]),
+            ("health", _HEALTHS[facts[:, r.HEALTH]]),
+        ):
+            parts += (
+                self._pack(key),
+                self._packer.pack_array_header(len(words)),
+                words.tobytes().translate(None, b"\0"),
+            )
+        return b"".join(parts)
+
 
 def reply_fields(estimate: Estimate) -> dict[str, Any]:
     named = {
@@ -88,24 +120,3 @@ def reply_fields(estimate: Estimate) -> dict[str, Any]:
         for name in ("id", "seq", "t", "t_ns", "status", "sensor", "nis", "health")
     }
     return named | {"x": estimate.x.tolist(), "P": estimate.P.tolist()}
-
-
-def block_fields(writer: RowWriter, id: str, block: Block, out: Results, rows: Any) -> dict[str, Any]:
-    """The estimate block for some rows of the results. It is valid while they are."""
-    facts, z, keys = out.facts[rows], block.z.reshape(len(block.t_ns), -1), block.keys
-    if not np.array_equal(tags := facts[:, r.TAG], np.arange(len(z))):
-        z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
-    fields = {
-        "id": id,
-        "sensor": writer.sensor_names[writer.sensor_index(block.sensor)],
-        "seq": facts[:, r.SEQ].tobytes(),
-        "t_ns": facts[:, r.TIME].tobytes(),
-        "x": out.x[rows].data,
-        "P": out.P[rows].data,
-        "nis": out.nis[rows].data,
-        "reading_t_ns": facts[:, r.STAMP].tobytes(),
-        "z": z.data,
-        "status": _STATUSES[facts[:, r.OUTCOME]].tolist(),
-        "health": _HEALTHS[facts[:, r.HEALTH]].tolist(),
-    }
-    return fields if keys is None else fields | {"keys": keys}

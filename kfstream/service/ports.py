@@ -3,7 +3,6 @@
 import logging
 import random
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -40,22 +39,26 @@ def _service_socket(context: Context, kind: int, address: str, limits: Limits) -
     return socket
 
 
-def waiting_messages(socket: Socket, most: int, most_bytes: int) -> Iterator[list[bytes]]:
+def next_message(socket: Socket) -> list[bytes] | None:
+    """If one has arrived."""
+    try:
+        frame = socket.recv(_NO_WAIT, False)
+    except zmq.Again:
+        return None
+    frames = [frame.bytes]
+    while frame.more:
+        frame = socket.recv(0, False)
+        frames.append(frame.bytes)
+    return frames
+
+
+def waiting_messages(socket: Socket, most: int, most_bytes: int) -> list[list[bytes]]:
     """Messages that have arrived, without waiting for more."""
-    recv = socket.recv
-    for _ in range(most):
-        try:
-            frame = recv(_NO_WAIT, False)
-        except zmq.Again:
-            return
-        frames = [frame.bytes]
-        while frame.more:
-            frame = recv(0, False)
-            frames.append(frame.bytes)
-        yield frames
-        most_bytes -= len(frames[-1])
-        if most_bytes <= 0:
-            return
+    messages = []
+    while most > 0 and most_bytes > 0 and (frames := next_message(socket)):
+        messages.append(frames)
+        most, most_bytes = most - 1, most_bytes - len(frames[-1])
+    return messages
 
 
 def _send(socket: Socket, frames: list[bytes]) -> None:

@@ -11,12 +11,13 @@ from kfstream.errors import ModelError, ServiceError, quoted, suggestion
 from kfstream.estimators.design import steady_gains
 from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel, Prior
-from kfstream.native.structs import IntMatrix
+from kfstream.native.structs import IntMatrix, Ints
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.service.outgoing import EstimatePacker
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import FOREVER, INVALID, Results, Timeline
+from kfstream.timeline.single import Single
 
 _SLICE_AT_FOUR_STATES = 30_000  # steps
 _MOST_BYTES_OF_ROWS = 64 << 20  # with their estimates, of one body
@@ -43,6 +44,7 @@ class RateMeter:
 class Instance:
     __slots__ = (
         "active",
+        "address",
         "heard",
         "held",
         "host",
@@ -57,6 +59,7 @@ class Instance:
 
     def __init__(self, host: "Host", id: str, line: Timeline, params: Any, initial: Any) -> None:
         self.host, self.id, self.line = host, id, line
+        self.address = line.address
         self.params, self.initial = params, initial  # as the user gave them
         self.topic = estimate_topic(id)
         self.meter = RateMeter(int(line.outcomes.sum()))
@@ -73,9 +76,11 @@ class Host:
         self.name = model.spec.name
         self.engine = Engine(model)
         self.timeout = model.spec.stream.timeout
-        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
         self.by_address: dict[int, Instance] = {}
-        self.addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
+        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
+        self.single = Single(self.engine, self.timeline_at)
+        self._addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
+        self._roster: tuple[list[str], Ints] | None = None  # the last such keys, which tend to come again
         # When each instance next needs an extrapolated estimate, soonest first.
         self.due: OrderedDict[Instance, float] = OrderedDict()
         self.warned: tuple[str, ...] = ()  # unknown fields in messages that have no one instance
@@ -113,18 +118,25 @@ class Host:
             self._spare = out
 
     def enrol(self, instance: Instance) -> None:
-        address = instance.line.address
+        address = instance.address = instance.line.address
         self.by_address[address] = instance
         self.touched.add(address)
         if key := instance.id.partition("/")[2]:
-            self.addresses[key] = address
+            self._addresses[key] = address
 
     def remove(self, instance: Instance) -> None:
         self.engine.discard(instance.line)
         self.due.pop(instance, None)
-        self.touched.discard(instance.line.address)
-        self.addresses.pop(instance.id.partition("/")[2], None)
-        del self.by_address[instance.line.address]
+        self.touched.discard(instance.address)
+        self._roster = None
+        self._addresses.pop(instance.id.partition("/")[2], None)
+        del self.by_address[instance.address]
+
+    def addresses_of(self, keys: list[str]) -> Ints:
+        """Raises KeyError if one has no instance."""
+        if self._roster is None or self._roster[0] != keys:
+            self._roster = keys, np.fromiter(map(self._addresses.__getitem__, keys), np.int64, len(keys))
+        return self._roster[1]
 
     def run_slice(self, rows: IntMatrix, out: Results, start: int) -> int:
         """Run rows until some tens of milliseconds have gone. Returns how far it got."""
@@ -185,7 +197,7 @@ class Registry:
         self.other_outcomes[INVALID] += count
         if instance := self.instances.get(id):
             instance.line.outcomes[INVALID] += count
-            instance.host.touched.add(instance.line.address)
+            instance.host.touched.add(instance.address)
 
     def host_of(self, id: str) -> Host:
         name, slash, key = id.partition("/")
@@ -233,7 +245,7 @@ class Registry:
         engine = instance.host.engine
         engine.reset(instance.line, engine.prior(params, initial))
         instance.params, instance.initial, instance.held = params, initial, (None, None)
-        instance.host.hear([instance.line.address], estimated=False)
+        instance.host.hear([instance.address], estimated=False)
         instance.host.due.pop(instance, None)
 
     def delete(self, id: str) -> None:

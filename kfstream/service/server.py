@@ -16,7 +16,7 @@ from kfstream.protocol.sockets import Bell, Socket
 from kfstream.service.core import Core
 from kfstream.service.desk import Desk
 from kfstream.service.journal import Journal, NoJournal
-from kfstream.service.ports import Ports, Upstream, waiting_messages
+from kfstream.service.ports import Ports, Upstream, next_message, waiting_messages
 
 _log = logging.getLogger(__name__)
 Observer = Callable[[float], None]
@@ -144,7 +144,7 @@ class Server:
 
     def _take_first(self, inlet: Socket | None, started: float) -> None:
         """The message that ended a sleep goes alone, since even finding that there is no other takes a while."""
-        for frames in waiting_messages(inlet, 1, _BYTES_A_TURN) if inlet else ():
+        if inlet and (frames := next_message(inlet)):
             self._core.receive(frames)
         if self._core.intake.flush():
             self._on_turn(time.monotonic() - started)

@@ -2,7 +2,7 @@
 
 import math
 
-from kfstream.native.arrays import copy
+from kfstream.native.arrays import copy, prefetch
 from kfstream.native.jit import apart, entry, inlined, kernel
 from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
@@ -18,6 +18,7 @@ from kfstream.timeline.ring import (
     ROW_T,
     belief_word,
     load_belief,
+    prefetch_ends,
     row_at,
     store_belief,
 )
@@ -29,6 +30,7 @@ ROW_TIMELINE, ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind
 ROOM = 4
 # A steady pace confirms a jump only up to this many times max_jump; wrong clocks and units are further out.
 _SLOWEST_PACE = 1000
+_TIMELINE_WORDS = Timeline.size + 16  # with its outcomes, and a few parameters
 
 
 @inlined
@@ -251,6 +253,9 @@ def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
         if line.count + ROOM > len(line.history) or out.count + 2 > len(out.nis) or rules.allowance <= 0:
             return index
         if row[ROW_TIMELINE] != loaded:
+            # A fleet does not fit in the cache, so the rows to come send for their timelines now.
+            prefetch(rows[min(index + 4, len(rows) - 1), ROW_TIMELINE], _TIMELINE_WORDS)
+            prefetch_ends(timeline_at(rows[min(index + 2, len(rows) - 1), ROW_TIMELINE]))
             load_belief(rules, line, line.count - 1)
         if row[_ROW_KIND] >= r.SMOOTH:
             _look_back(rules, line, row, out)

@@ -59,7 +59,7 @@ class Engine:
         self.states = len(model.spec.states)
         self._row_words = len(self.rules.reading.image)
         self._row_of_words = np.dtype((np.int64, (self._row_words,)))
-        self._feed = feed.load()
+        self.feed = feed.load()
         self._timeline_shapes = {
             "outcomes": (len(OUTCOMES),),
             "params": self.rules.estimator.params.shape,
@@ -166,7 +166,7 @@ class Engine:
         """Append the rows' results to `out`. Returns how far it got: short of the end if `out` is full
         or the rules' allowance is spent.
         """
-        while (start := self._feed(self.rules, rows, start, out)) < len(rows):
+        while (start := self.feed(self.rules.address, rows, start, out.address)) < len(rows):
             line = timeline_at(rows.item(start, ROW_TIMELINE))
             if line.count + ROOM <= len(line.history):
                 break

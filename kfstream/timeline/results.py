@@ -4,7 +4,7 @@ from typing import Any
 
 from kfstream.errors import MeasurementError, ModelError
 from kfstream.model.compiled import CompiledModel
-from kfstream.native.structs import Ints, Matrices, Matrix
+from kfstream.native.structs import Ints, Matrices, Matrix, Vector
 from kfstream.protocol.estimates import Estimate
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS, format_seconds
@@ -14,14 +14,19 @@ from kfstream.timeline.records import Results, Timeline
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
-    outcome, _, _, seq, t_ns, stamp, sensor, _, health = out.facts[index].tolist()
-    nis = out.nis.item(index)
+    return estimate_of(engine, id, out.facts[index], out.x[index], out.P[index], out.nis.item(index))
+
+
+def estimate_of(
+    engine: Engine, id: str, facts: Ints | memoryview, x: Vector, P: Matrix, nis: float
+) -> Estimate:
+    outcome, _, _, seq, t_ns, stamp, sensor, _, health = facts.tolist()
     return Estimate(
         id,
         seq,
         None if t_ns == r.NOTHING else t_ns,
-        out.x[index].copy(),
-        out.P[index].copy(),
+        x.copy(),
+        P.copy(),
         OUTCOMES[outcome],
         engine.writer.sensor_names[sensor],
         nis if nis == nis else None,

@@ -1,6 +1,6 @@
 """Reading and writing the rows of an instance's history."""
 
-from kfstream.native.arrays import copy
+from kfstream.native.arrays import copy, prefetch
 from kfstream.native.jit import inlined, kernel, view
 from kfstream.native.structs import Ints
 from kfstream.timeline.records import Belief, Reading, Rules, Timeline
@@ -27,6 +27,16 @@ def store_belief(rules: Rules, line: Timeline, index: int) -> None:
 @inlined
 def belief_word(rules: Rules, line: Timeline, index: int, column: int) -> int:
     return row_at(line, index)[len(rules.reading.image) + column]  # type: ignore[no-any-return]
+
+
+@inlined
+def prefetch_ends(line: Timeline) -> None:
+    """What the next step will touch: the newest row, the free one after it, and the heads of the oldest."""
+    words = line.history.shape[1]
+    for index in (line.count - 1, line.count):
+        prefetch(row_at(line, index).ctypes.data, words)
+    for index in range(3):
+        prefetch(row_at(line, index).ctypes.data, min(words, 24))
 
 
 @kernel

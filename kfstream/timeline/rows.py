@@ -17,6 +17,7 @@ from kfstream.timeline.records import MEASURE, NO_SENSOR, NOTHING, SET_INPUTS, R
 
 Rows = NDArray[np.void]
 Written = tuple[bytes, Sequence[float]]  # a row, and its readings by channel
+_MOST_SECONDS = float(MAX_STAMP_S)
 _NAN = struct.pack("d", math.nan)
 
 
@@ -51,7 +52,7 @@ class RowWriter:
 
         It takes a third of the time. It refuses nothing, so the rules and their messages stay in one place.
         """
-        if type(t) is float and t_ns is None and -MAX_STAMP_S <= t <= MAX_STAMP_S:
+        if isinstance(t, float) and t_ns is None and -_MOST_SECONDS <= t <= _MOST_SECONDS:
             t_ns = to_ns(t)
         elif not (t is None and type(t_ns) is int and -MAX_STAMP_NS <= t_ns <= MAX_STAMP_NS):
             return None
