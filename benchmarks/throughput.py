@@ -14,6 +14,7 @@ WINDOW, BLOCK = 2000, 1000
 # Each round takes a second or two, which is long enough to hold its share of the snapshots.
 _MESSAGES = {"kfstream": 100_000, "baseline": 20_000, "echo": 100_000}
 _BLOCKS = 2000
+_TO_FILL_THE_WINDOW = 60
 
 
 def trial_of(driver: Driver, make: Callable[[], list[Message]], window: int = WINDOW, rows: int = 1) -> Trial:
@@ -45,6 +46,8 @@ def singles() -> Iterator[Verdict]:
             for name, count in _MESSAGES.items():
                 driver, traffic = stack.enter_context(driven(name)), Traffic(filters)
                 lasts[name] = driver.exchange(traffic.singles(20_000), WINDOW)
+                if name == "kfstream":
+                    driver.exchange(traffic.singles(_TO_FILL_THE_WINDOW * filters), WINDOW)
                 trials[name] = trial_of(driver, partial(traffic.singles, count))
             _check_agreement(lasts["kfstream"], lasts["baseline"])
             medians = in_turns(

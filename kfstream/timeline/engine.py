@@ -170,9 +170,8 @@ class Engine:
             line = timeline_at(rows.item(start, ROW_TIMELINE))
             if line.count + ROOM <= len(line.history):
                 break
-            grown = np.empty((2 * len(line.history), line.history.shape[1]), np.int64)
-            grown[: len(line.history)] = np.roll(line.history, -line.head, axis=0)
-            line.history, line.head = grown, 0
+            # Each row keeps its place counted from the head, wherever that now wraps.
+            line.history = np.concatenate([line.history, line.history])
         return start
 
 
