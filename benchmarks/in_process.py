@@ -13,7 +13,7 @@ from benchmarks.problems import PLANE, STEP, Floats, Problem, dense, plane_over
 STEPS = 100_000
 
 
-def _ours(problem: Problem, t: Floats, z: Floats) -> Run:
+def replaying(problem: Problem, t: Floats, z: Floats) -> Run:
     model = kfstream.load_model(problem.model())
 
     def run() -> tuple[Floats, Floats]:
@@ -23,7 +23,7 @@ def _ours(problem: Problem, t: Floats, z: Floats) -> Run:
     return run
 
 
-def _times(steps: int) -> Floats:
+def times(steps: int) -> Floats:
     return STEP * np.arange(1, steps + 1)
 
 
@@ -35,12 +35,12 @@ def _race(title: str, runs: dict[str, Run], steps: int) -> dict[str, float]:
 
 
 def _against_all(title: str, problem: Problem, steps: int) -> dict[str, float]:
-    t, z, whole = _times(steps), problem.readings(steps), problem.readings(steps, missing=0)
-    runs = {"kfstream": _ours(problem, t, z)}
+    t, z, whole = times(steps), problem.readings(steps), problem.readings(steps, missing=0)
+    runs = {"kfstream": replaying(problem, t, z)}
     for group, readings in ((peers.WITH_GAPS, z), (peers.WITHOUT_GAPS, whole)):
         for name, prepare in group.items():
             runs[name] = prepare(problem, readings)
-            check_agreement(name, _ours(problem, t, readings), runs[name])
+            check_agreement(name, replaying(problem, t, readings), runs[name])
     return _race(title, runs, steps)
 
 
@@ -58,10 +58,10 @@ def large() -> Iterator[Verdict]:
 
 
 def jitter() -> Iterator[Verdict]:
-    t = np.round(_times(STEPS) + np.random.default_rng(3).uniform(-0.3, 0.3, STEPS) * STEP, 6)
+    t = np.round(times(STEPS) + np.random.default_rng(3).uniform(-0.3, 0.3, STEPS) * STEP, 6)
     z, gaps = PLANE.readings(STEPS), np.diff(t, prepend=0).tolist()
     runs = {
-        "kfstream": _ours(PLANE, t, z),
+        "kfstream": replaying(PLANE, t, z),
         "FilterPy": peers.filterpy(PLANE, z, lambda i: plane_over(gaps[i])),
     }
     check_agreement("FilterPy", *runs.values())
@@ -69,10 +69,10 @@ def jitter() -> Iterator[Verdict]:
 
 
 def late() -> Iterator[Verdict]:
-    random, t, z = np.random.default_rng(4), _times(STEPS), PLANE.readings(STEPS)
+    random, t, z = np.random.default_rng(4), times(STEPS), PLANE.readings(STEPS)
     delays = (random.random(STEPS) < 0.1) * (random.integers(1, 11, STEPS) + 0.5)
     order = np.argsort(np.arange(STEPS) + delays)
-    runs = {"late": _ours(PLANE, t[order], z[order]), "in order": _ours(PLANE, t, z)}
+    runs = {"late": replaying(PLANE, t[order], z[order]), "in order": replaying(PLANE, t, z)}
     np.testing.assert_array_equal(*(run()[1][-1] for run in runs.values()))
     work = "10% late by 1 to 10 steps"
     yield at_least(work, _race(work, runs, STEPS)["in order"], 0.5, "the in-order rate")
@@ -83,7 +83,7 @@ def observe() -> Iterator[Verdict]:
     z = PLANE.readings(steps)
     calls = [
         (t, row if row is None else row.tolist())
-        for t, row in zip(_times(steps).tolist(), peers.listed(z), strict=True)
+        for t, row in zip(times(steps).tolist(), peers.listed(z), strict=True)
     ]
 
     def ours() -> tuple[Floats, Floats]:

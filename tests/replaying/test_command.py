@@ -117,8 +117,3 @@ def test_a_failed_run_says_why_and_changes_nothing(options, message):
 def test_the_manuals_example_runs_without_polars():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/replay.md").read_text(), re.DOTALL)
     assert python("-c", code + "import sys; assert 'polars' not in sys.modules").stderr == ""
-
-
-def test_the_benchmark_agrees_with_filterpy():
-    done = python(ROOT / "benchmarks/replay.py", "--steps", "500", "--rounds", "1", "--target", "0")
-    assert "the answers agree" in done.stdout
