@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint bench comparison stress
+.PHONY: demo test test-cluster lint bench comparison stress
 
 demo: .venv/.installed
 	$(BIN)/kfstream demo $(ARGS)
 
 test: .venv/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(ARGS)
+
+test-cluster: .venv/.installed-cluster
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --cluster tests/cluster tests/store $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -44,3 +47,9 @@ $(BIN)/python:
 	@echo "Installing kfstream and its test tools into .venv ..."
 	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/.installed
+
+# The tests keep Ray on loopback by means of its internals, so its version is pinned for them.
+.venv/.installed-cluster: .venv/.installed-dev
+	@echo "Installing Ray into .venv ..."
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[cluster]' ray==2.61.0
+	@touch $@

@@ -23,6 +23,9 @@ SECTIONS = {
     "memory": "footprint",
     "idle": "footprint",
     "start": "footprint",
+    "shards": "scaling",
+    "forwarder": "scaling",
+    "full_shard": "scaling",
 }
 
 

@@ -19,11 +19,11 @@ from benchmarks.services import serving
 _INSTANCES, _IDLE_SECONDS = 100_000, 10
 
 
-def _resident_bytes(pid: int) -> int:
+def resident_bytes(pid: int) -> int:
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def _cpu_seconds(pid: int) -> float:
+def cpu_seconds(pid: int) -> float:
     return (
         sum(int(each.read_text().split()[0]) for each in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
     )
@@ -43,10 +43,10 @@ def memory() -> Iterator[Verdict]:
     with serving() as (process, client):
         client.put_model(PLANE.model())
         _create(client, range(-1000, 0))
-        before = _resident_bytes(process.pid)
+        before = resident_bytes(process.pid)
         _create(client, range(_INSTANCES))
         time.sleep(2)
-        each = (_resident_bytes(process.pid) - before) / _INSTANCES
+        each = (resident_bytes(process.pid) - before) / _INSTANCES
     print(f"\n{_INSTANCES:,} idle filters: {each:.0f} bytes each, of which {history} are history")
     yield under(f"{_INSTANCES:,} idle filters, beyond their history", (each - history) / 1000, 4, "KB each")
 
@@ -56,9 +56,9 @@ def idle() -> Iterator[Verdict]:
         client.put_model(PLANE.model())
         _create(client, range(1000))
         time.sleep(1)
-        before = _cpu_seconds(process.pid)
+        before = cpu_seconds(process.pid)
         time.sleep(_IDLE_SECONDS)
-        share = (_cpu_seconds(process.pid) - before) / _IDLE_SECONDS
+        share = (cpu_seconds(process.pid) - before) / _IDLE_SECONDS
     yield under("An idle service", round(100 * share, 3), 0.1, "% of a core")
 
 

@@ -64,15 +64,16 @@ class Driver:
 
 
 @contextmanager
-def driven(name: str) -> Iterator[Driver]:
+def driven(name: str, *words: object) -> Iterator[Driver]:
     """`name` is kfstream, baseline or echo."""
     context = zmq.Context()
     try:
         if name == "kfstream":
-            with serving() as (_, client):
+            with serving(*words) as (_, client):
                 client.put_model(PLANE.model())
-                (shard,) = client.hello()["shards"]
-                yield Driver(context, shard["measurements"], shard["estimates"])
+                hello = client.hello()
+                ports = hello.get("forwarder", hello["shards"][0])
+                yield Driver(context, ports["measurements"], ports["estimates"])
             return
         command = [sys.executable, "-m", "benchmarks.rivals", name]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:

@@ -1,5 +1,6 @@
 import pytest
 
+from database import Postgres, skip_or_fail, why_no_postgres
 from serving import Service
 
 
@@ -10,5 +11,21 @@ def service():
         yield running
 
 
+@pytest.fixture(scope="session")
+def postgres(request):
+    skip_or_fail(request, why_no_postgres())
+    with Postgres() as running:
+        yield running
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def location(request, tmp_path):
+    """An empty place for `--data`, of each kind."""
+    return (
+        str(tmp_path / "data") if request.param == "sqlite" else request.getfixturevalue("postgres").new_url()
+    )
+
+
 def pytest_addoption(parser):
+    parser.addoption("--cluster", action="store_true", help="fail, not skip, without PostgreSQL or Ray")
     parser.addoption("--long", action="store_true", help="run the tests in tests/stress at full size")

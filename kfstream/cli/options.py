@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-DEFAULT_DATA = Path("kfstream-data")
+DEFAULT_DATA = "kfstream-data"
 
 Connect = Annotated[
     str, Option(metavar="ADDRESS", envvar="KFSTREAM_CONNECT", help="The service's control address.")

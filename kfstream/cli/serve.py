@@ -10,6 +10,8 @@ from kfstream.cli.options import DEFAULT_DATA
 from kfstream.errors import ModelError, ServiceError
 from kfstream.protocol.addresses import DEFAULT_PORT, is_loopback, split_address
 
+_MOST_SHARDS = 256  # a client has three sockets for each, and ZeroMQ allows it 1,023
+
 
 def _setting(name: str, help: str, **more: Any) -> Any:
     return Option(f"--{name}", envvar=f"KFSTREAM_{name.upper().replace('-', '_')}", help=help, **more)
@@ -27,7 +29,10 @@ def serve(
     ] = DEFAULT_PORT,
     host: Annotated[str, _setting("host", "The address to listen on.")] = "127.0.0.1",
     data: Annotated[
-        Path | None, _setting("data", f"Where to keep the state; else ./{DEFAULT_DATA}.", metavar="DIR")
+        str | None,
+        _setting(
+            "data", f"A folder or postgresql://... for the state; else ./{DEFAULT_DATA}.", metavar="DIR|URL"
+        ),
     ] = None,
     memory: Annotated[bool, _setting("memory", "Keep nothing on disk.")] = False,
     subscribe: Annotated[
@@ -57,17 +62,49 @@ def serve(
     metrics: Annotated[
         str | None, _setting("metrics", "Serve Prometheus metrics here.", metavar="[HOST:]PORT")
     ] = None,
+    shards: Annotated[
+        int | None,
+        _setting(
+            "shards",
+            "Divide the filters among K processes; else as stored.",
+            metavar="K",
+            min=1,
+            max=_MOST_SHARDS,
+        ),
+    ] = None,
+    shard_port: Annotated[
+        int,
+        _setting(
+            "shard-port", "The shards' first port, three for each; 0 picks free ones.", min=0, max=65533
+        ),
+    ] = 0,
+    ray: Annotated[
+        str | None, _setting("ray", "Run the shards on the Ray cluster with this head.", metavar="HOST:PORT")
+    ] = None,
+    copy_from: Annotated[
+        str | None,
+        _setting("copy-from", "Fill an empty --data with the state stored here.", metavar="DIR|URL"),
+    ] = None,
 ) -> None:
     """Run the service: measurements in, live estimates out."""
+    from kfstream.cluster.startup import Scale, run
     from kfstream.limits import read_duration, read_limits, read_size
     from kfstream.loading import compile_model
     from kfstream.service.access import Access
     from kfstream.service.journal import Retention
     from kfstream.service.logbook import set_up_logging
-    from kfstream.service.startup import Settings, run_service
+    from kfstream.service.settings import Settings
+    from kfstream.store.opening import is_database
 
-    if memory and data and data != Path(os.environ.get("KFSTREAM_DATA", "")):
+    if memory and data and data != os.environ.get("KFSTREAM_DATA"):
         raise ServiceError("bad_setting", "--data and --memory (or KFSTREAM_MEMORY) cannot go together")
+    if memory and copy_from:
+        raise ServiceError("bad_setting", "--copy-from and --memory cannot go together")
+    if ray and not (memory or is_database(data or "")):
+        raise ServiceError(
+            "bad_setting",
+            "on Ray a shard can move to any machine, so it needs --data postgresql://... (or --memory)",
+        )
     if allow and not key:
         raise ServiceError("bad_setting", "--allow needs the server's own --key; `kfstream keygen` makes one")
     if not (is_loopback(host) or key or insecure):
@@ -84,7 +121,6 @@ def serve(
         host=host,
         port=port,
         subscribe=subscribe or (),
-        data=None if memory else (data or DEFAULT_DATA).expanduser(),
         retention=Retention(
             read_size("--retain-size", retain_size), read_duration("--retain-age", retain_age)
         ),
@@ -99,4 +135,9 @@ def serve(
     if twice := [name for name in names if names.count(name) > 1]:
         raise ModelError(f"two of the models are named {twice[0]!r}; give one another name")
     set_up_logging()
-    run_service(settings, compiled)
+    location = None if memory else data or DEFAULT_DATA
+    run(
+        settings,
+        Scale(data=location, copy_from=copy_from, shards=shards, shard_port=shard_port, ray=ray),
+        compiled,
+    )

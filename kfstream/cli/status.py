@@ -27,6 +27,7 @@ def status(
         stored = f"{journal['bytes'] / 2**20:.1f} MiB in {journal['data']}" if journal else "none (--memory)"
         lines = {
             "service": f"kfstream {hello['version']} at {connect}, up {timedelta(seconds=round(stats['uptime']))}",
+            **({"shards": len(hello["shards"])} if "forwarder" in hello else {}),
             "models": stats["models"],
             "filters": _counted(stats["instances"], stats["health"]),
             "measurements": _counted(sum(stats["outcomes"].values()), stats["outcomes"]),

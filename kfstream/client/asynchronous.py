@@ -40,6 +40,7 @@ class AsyncSubscription(Generic[Item]):
         hello = await asyncio.wrap_future(connection.submit(calls.request("hello")))
         stream = self._stream = Stream(connection, hello, prefix, events)
         for pause in PAUSES:
+            stream.follow()
             stream.socket.poll(0)
             if (await asyncio.wrap_future(connection.submit(stream.question)))["subscribed"]:
                 self._waiter = zmq.asyncio.Socket.from_socket(stream.socket)
@@ -66,7 +67,7 @@ class AsyncSubscription(Generic[Item]):
                     # Closing cancels the poll; `wait` keeps that from cancelling our caller.
                     readable = asyncio.ensure_future(self._waiter.poll())
                     try:
-                        await asyncio.wait([readable])
+                        await asyncio.wait([readable], timeout=self._stream.longest_wait)
                     finally:
                         readable.cancel()
         return None

@@ -36,7 +36,7 @@ class Subscription(Generic[Item]):
                 return cast(Item, item)
             if (left := deadline - time.monotonic()) <= 0:
                 break
-            self._stream.socket.poll(math.ceil(min(left, 1) * 1000))
+            self._stream.socket.poll(math.ceil(min(left, self._stream.longest_wait) * 1000))
         return None
 
     def close(self) -> None:
@@ -172,6 +172,7 @@ class Client:
         """
         stream = Stream(self._connection, self.hello(), prefix, events)
         for pause in PAUSES:
+            stream.follow()
             stream.socket.poll(0)  # lets the socket pass its subscriptions on
             if self._ask(stream.question)["subscribed"]:
                 return Subscription(self, stream)

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from concurrent.futures import Future
 
 from kfstream.client import calls
-from kfstream.client.connection import Reply
+from kfstream.client.parts import Reply
 from kfstream.errors import ServiceError
 
 _MOST_UNANSWERED = 2000

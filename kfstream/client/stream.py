@@ -1,4 +1,4 @@
-"""The estimates socket, for both kinds of subscription."""
+"""The estimates socket, for both kinds of subscription. It follows shards as they move."""
 
 import secrets
 from collections import deque
@@ -7,9 +7,9 @@ from typing import Any
 import msgpack
 import zmq
 
-from kfstream.client.connection import Connection
+from kfstream.client.connection import MAP_EVERY_S, Connection
 from kfstream.errors import NoServiceError
-from kfstream.protocol.addresses import MARKER, estimate_topic, reachable
+from kfstream.protocol.addresses import MARKER, estimate_topic
 from kfstream.protocol.estimates import Estimate, Event, read_estimates, read_event
 from kfstream.protocol.sockets import open_socket
 
@@ -22,12 +22,18 @@ class Stream:
     def __init__(self, connection: Connection, hello: dict[str, Any], prefix: str, events: bool) -> None:
         self._prefix, self._events = prefix, events
         self._unread: deque[Estimate | Event] = deque()
-        self._address = reachable(hello["shards"][0]["estimates"], connection.address)
-        self.socket = open_socket(connection.context, zmq.SUB, self._address)
+        self._connection, self._addresses = connection, set(connection.estimates)
+        # One process keeps its port, and if it comes back as shards, their forwarder has it.
+        self._is_sharded = "forwarder" in hello
+        self.longest_wait = MAP_EVERY_S / 2 if self._is_sharded else 1.0  # between calls of `take`
+        self.socket = open_socket(connection.context, zmq.SUB, "".join(self._addresses))
         if connection.credentials:
             connection.credentials.show_on(self.socket)
         self.socket.rcvhwm = _QUEUE
-        self.socket.connect(self._address)
+        for address in self._addresses:
+            self.socket.connect(address)
+        if self._is_sharded:
+            connection.follow_map()
         self.socket.subscribe(prefix)
         if "/" in prefix:  # a fleet's blocks come under the model's name
             self.socket.subscribe(estimate_topic(prefix.partition("/")[0]))
@@ -40,16 +46,29 @@ class Stream:
 
     def give_up(self) -> NoServiceError:
         self.socket.close()
+        where = ", ".join(sorted(self._addresses)[:8])
         return NoServiceError(
-            "no_service", f"the service answers, but its estimates at {self._address} cannot be reached"
+            "no_service", f"the service answers, but its estimates at {where} cannot be reached"
         )
+
+    def follow(self, is_drained: bool = False) -> None:
+        """A shard's old address is left only once its last words have been read."""
+        if not self._is_sharded or (current := self._connection.estimates) == self._addresses:
+            return
+        for address in current - self._addresses:
+            self.socket.connect(address)
+        for address in self._addresses - current if is_drained else ():
+            self.socket.disconnect(address)
+        self._addresses = set(current) if is_drained else self._addresses | current
 
     def take(self) -> Estimate | Event | None:
         """The next item that has arrived, without waiting."""
         while not self._unread:
+            self.follow()
             try:
                 topic, body = self.socket.recv_multipart(zmq.DONTWAIT)
             except zmq.Again:
+                self.follow(is_drained=True)
                 return None
             if not topic.startswith(b"!"):
                 estimates = read_estimates(msgpack.unpackb(body))

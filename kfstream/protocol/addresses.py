@@ -31,6 +31,12 @@ def reachable(advertised: str, control: str) -> str:
     return endpoint(split_address(control)[0], port) if host in EVERY_INTERFACE else advertised
 
 
+def from_here(advertised: str) -> str:
+    """One of the service's own endpoints, for another of its processes."""
+    loopback = "::1" if "[" in advertised else "127.0.0.1"
+    return reachable(advertised, endpoint(loopback, DEFAULT_PORT))
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback

@@ -52,6 +52,7 @@ class Subscribed(Request):
 _REQUESTS: dict[str, type[Request]] = {
     "hello": Request,
     "put_model": PutModel,
+    "try_model": PutModel,
     "models": Request,
     "create": Start,
     "reset": Start,

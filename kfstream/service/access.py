@@ -8,7 +8,7 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
 from kfstream.errors import ServiceError
-from kfstream.protocol.keys import read_key_pair, read_public_key
+from kfstream.protocol.keys import Credentials, read_key_pair, read_public_key
 from kfstream.protocol.sockets import Context, Socket
 
 _log = logging.getLogger(__name__)
@@ -27,6 +27,11 @@ class Access:
             raise ServiceError(
                 "bad_key", "no client is allowed: name their .key files, or a folder of them, with --allow"
             )
+
+    def admit_self(self) -> Credentials:
+        """For the front of a sharded service, which is a client of its shards."""
+        self._allowed.add(self._public)
+        return Credentials(self._public, self._secret, self._public)
 
     def start(self, context: Context) -> ThreadAuthenticator:
         """Before any socket is bound. The caller must stop it."""

@@ -5,25 +5,28 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import msgpack
 
-from kfstream import __version__
 from kfstream.errors import KfstreamError, MeasurementError
 from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol import requests
-from kfstream.protocol.codec import PROTOCOL, decode
+from kfstream.protocol.codec import decode
 from kfstream.protocol.outcomes import HEALTH
 from kfstream.protocol.requests import CHANGES, Request
+from kfstream.protocol.sharding import Share
 from kfstream.service.announcer import Announcer
+from kfstream.service.calls import greeting
+from kfstream.service.estates import Estates
 from kfstream.service.events import Events, Publish
 from kfstream.service.intake import Intake, size_of
 from kfstream.service.outgoing import reply_fields
 from kfstream.service.receipts import Receipt
 from kfstream.service.registry import Host, RateMeter, Registry
-from kfstream.service.sessions import Sessions
+from kfstream.service.sessions import Sessions, stand_in_reply
 from kfstream.stamps import MAX_STAMP_NS, NS
 from kfstream.store import records
 from kfstream.timeline.engine import count_outcomes
@@ -43,18 +46,18 @@ class Core:
     So whatever depends on the clock or on load goes into the journal as a record of its own.
     """
 
-    def __init__(self, limits: Limits, publish: Publish, expire: float | None = None) -> None:
+    def __init__(self, limits: Limits, publish: Publish, expire: float | None, share: Share) -> None:
         self.limits = limits
         self.record: Callable[[records.Record, int], None] = lambda record, size: None
         self.journal_stats: Callable[[], Fields | None] = lambda: None
-        self.registry = Registry(limits, expires=expire is not None)
+        self.registry = Registry(limits, expire is not None, share)
         self.events = Events(publish)
         self._announcer = Announcer(publish, self.events)
         self.intake = Intake(self.registry, self._announcer, self.events, self._note_refusal)
-        self.sessions = Sessions()
+        self.sessions, self.estates = Sessions(), Estates()
         self.shards: list[dict[str, str]] = []
         self.markers: set[bytes] = set()
-        self._run, self._started = secrets.token_hex(8), time.monotonic()
+        self.run, self._started = secrets.token_hex(8), time.monotonic()
         self._meter: RateMeter | None = None
         self._expire, self._sweep_at = expire, None if expire is None else self._started + expire
 
@@ -123,17 +126,19 @@ class Core:
     def answer(self, request: Request, model: CompiledModel | None = None) -> Answer:
         """Carry out a request; `put_model` comes with its model compiled. Raises KfstreamError."""
         operation: Callable[..., Answer] = getattr(self, f"_{request.op}")
+        if model:
+            operation = partial(operation, model=model)
         if request.op not in CHANGES:
             return operation(request)
         if request.seq is not None:
-            forgotten: Fields = {"outcomes": {}} if request.op == "send" else {}
+            forgotten = stand_in_reply(request.op)
             if (earlier := self.sessions.earlier_reply(request.session, request.seq, forgotten)) is not None:
                 self._note_refusal(None)
                 return earlier  # type: ignore[no-any-return]
         if request.op != "send":
             self.intake.flush()
         try:
-            answer = operation(request, model) if model else operation(request)
+            answer = operation(request)
         except Exception:
             self._note_refusal(None)
             raise
@@ -189,19 +194,17 @@ class Core:
         self.record((records.REFUSED, place), 0)
 
     def _hello(self, request: Request) -> Fields:
-        return {
-            "protocol": PROTOCOL,
-            "version": __version__,
-            "run": self._run,
-            "shards": self.shards,
-            "message_bytes": self.limits.message_bytes,
-        }
+        return greeting(self.run, self.shards, self.limits)
 
     def _subscribed(self, request: requests.Subscribed) -> Fields:
         return {"subscribed": request.marker in self.markers}
 
     def _put_model(self, request: requests.PutModel, model: CompiledModel) -> Fields:
         self.registry.put_model(model, request.replace)
+        return {"name": model.spec.name}
+
+    def _try_model(self, request: requests.PutModel, model: CompiledModel) -> Fields:
+        self.registry.put_model(model, request.replace, only_try=True)
         return {"name": model.spec.name}
 
     def _models(self, request: Request) -> Fields:
@@ -247,21 +250,22 @@ class Core:
             )
         }
 
+    def totals(self) -> Fields:
+        """It only reads, so another thread may call it."""
+        return {
+            "outcomes": self.registry.outcomes(),
+            "models": len(self.registry.hosts),
+            "instances": len(self.registry.instances),
+            "health": self.registry.health(),
+            "backlog": sum(list(self.intake.backlog.rows.values())),
+            "uptime": time.monotonic() - self._started,
+            "journal": self.journal_stats(),
+        }
+
     def _stats(self, request: requests.AboutAny) -> Fields:
-        fields: Fields
         if request.id is None:
-            outcomes, meter, instances = (
-                self.registry.outcomes(),
-                self._meter or RateMeter(),
-                self.registry.instances,
-            )
-            fields = {
-                "models": len(self.registry.hosts),
-                "instances": len(instances),
-                "health": self.registry.health(),
-                "uptime": time.monotonic() - self._started,
-                "journal": self.journal_stats(),
-            }
+            fields = self.totals()
+            outcomes, meter = fields["outcomes"], self._meter or RateMeter()
         else:
             instance = self.registry.find(request.id)
             engine, line = instance.host.engine, instance.line

@@ -6,20 +6,18 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
 
-from kfstream.errors import KfstreamError, ModelError, ServiceError
-from kfstream.loading import compile_model
+import msgpack
+
+from kfstream.errors import KfstreamError, ServiceError
 from kfstream.model.compiled import CompiledModel
-from kfstream.protocol.codec import check_nesting, decode
-from kfstream.protocol.requests import CHANGES, PutModel, Request, read_request, unknown_fields
+from kfstream.protocol.requests import CHANGES, PutModel, Request
+from kfstream.service import calls
 from kfstream.service.core import Answer, Core, Fields
 from kfstream.service.journal import Journal, NoJournal, Ticket
 from kfstream.service.receipts import Receipt
 
 _log = logging.getLogger(__name__)
-# What may wait, from one peer and from all. A request counts as its size and this much more.
-_MOST_BYTES_OF_A_PEER, _MOST_BYTES, _BYTES_OF_A_CALL = 256 << 20, 1 << 30, 2048
 _SECONDS_A_TURN = 0.02
 
 
@@ -57,31 +55,33 @@ class Desk:
         return not self._lines
 
     def receive(self, frames: list[bytes]) -> None:
-        call, limits = _Call(frames[:-1], frames[-1]), self._core.limits
+        call = _Call(frames[:-1], frames[-1])
         try:
-            fields = decode(call.packed, limits)
-            call.request, call.ignored = read_request(fields), unknown_fields(fields)
-            if call.ignored or call.request.op != "send":
-                check_nesting(fields, limits)
-            if call.request.op == "put_model" and len(call.packed) > limits.model_bytes:
-                raise ModelError(f"the model is larger than the limit of {limits.model_bytes} bytes")
+            fields, call.request, call.ignored = calls.read_call(call.packed, self._core.limits)
+            if call.request.session in self._core.estates.by_session:
+                self._leave_out_applied(call, fields, call.request)
         except KfstreamError as error:
             call.answer = error
-        line, size = self._lines.get(frames[0]) or _Line(), len(call.packed) + _BYTES_OF_A_CALL
+        line, size = self._lines.get(frames[0]) or _Line(), calls.weight(call.packed)
         # `hello` overtakes, as it is how a waiting client learns that we are alive.
         if call.answer is None and call.request and call.request.op == "hello":
             call.answer = self._core.answer(call.request)
             self._prompt.append(call)
-        elif line.size > _MOST_BYTES_OF_A_PEER or self._size > _MOST_BYTES:
-            call.answer = ServiceError(
-                "busy", "too many requests are waiting; read the replies before sending more"
-            )
+        elif refusal := calls.refusal_if_busy(line.size, self._size):
+            call.answer = refusal
             self._prompt.append(call)
         else:
             self._lines[frames[0]] = line
             line.arrived.append(call)
             line.size += size
             self._size += size
+
+    def _leave_out_applied(self, call: _Call, fields: Fields, request: Request) -> None:
+        """What a shard of an earlier layout applied never reaches the journal."""
+        call.answer, rest = self._core.estates.sift(request)
+        if rest is not None:
+            call.request = request.model_copy(update={"body": rest})
+            call.packed = msgpack.packb(fields | {"body": rest})
 
     def resume(self) -> None:
         """Move each call on as far as it can go."""
@@ -99,38 +99,36 @@ class Desk:
 
     def take_replies(self) -> list[tuple[list[bytes], Fields]]:
         """Each envelope with its reply. The intake must have been flushed."""
-        calls, self._prompt = self._prompt, []
+        ended, self._prompt = self._prompt, []
         for peer, line in list(self._lines.items()):
             while line.answered and not _is_unfinished(line.answered[0]):
-                calls.append(call := line.answered.popleft())
-                line.size -= len(call.packed) + _BYTES_OF_A_CALL
-                self._size -= len(call.packed) + _BYTES_OF_A_CALL
+                ended.append(call := line.answered.popleft())
+                line.size -= calls.weight(call.packed)
+                self._size -= calls.weight(call.packed)
             if not line.size:
                 del self._lines[peer]
-        return [(call.envelope, _reply(call)) for call in calls]
+        return [(call.envelope, _reply(call)) for call in ended]
 
     def close(self) -> None:
         self._compiler.shutdown(cancel_futures=True)
 
     def _store(self, call: _Call) -> bool:
         """Hand a change to the journal. False while its model is compiling."""
-        if call.answer is not None or call.request is None or call.request.op not in CHANGES:
+        if call.answer is not None or call.request is None:
             return True
         if isinstance(call.request, PutModel):
             if call.compiling is None:
-                call.compiling = self._compiler.submit(self._compile, call.request.model)
+                call.compiling = self._compiler.submit(
+                    calls.compile_sent, call.request.model, self._core.limits
+                )
                 call.compiling.add_done_callback(lambda _: self._wake())
             if not call.compiling.done():
                 return False
             if call.compiling.exception():
                 return True
-        call.ticket = self._journal.request(call.packed)
+        if call.request.op in CHANGES:
+            call.ticket = self._journal.request(call.packed)
         return True
-
-    def _compile(self, source: dict[str, Any]) -> CompiledModel:
-        if "name" not in source:
-            raise ModelError("name: is missing; a model on the wire needs one")
-        return compile_model(source, limits=self._core.limits)
 
     def _may_go(self, call: _Call, line: _Line) -> bool:
         if call.answer is not None or call.request is None or (call.ticket and call.ticket.error):
@@ -154,9 +152,7 @@ class Desk:
             call.answer = error
         except Exception:
             _log.exception("%s failed", call.request.op)
-            call.answer = ServiceError(
-                "internal", "the request met a fault in the service; its log has the details"
-            )
+            call.answer = calls.fault()
 
 
 def _is_unfinished(call: _Call) -> bool:
@@ -165,7 +161,4 @@ def _is_unfinished(call: _Call) -> bool:
 
 def _reply(call: _Call) -> Fields:
     answer = call.answer or {}
-    if isinstance(answer, KfstreamError):
-        return {"ok": False, "error": {"code": answer.code, "message": str(answer)}}
-    reply = {"ok": True} | (answer.reply() if isinstance(answer, Receipt) else answer)
-    return reply | {"ignored": call.ignored} if call.ignored else reply
+    return calls.reply(answer.reply() if isinstance(answer, Receipt) else answer, call.ignored)

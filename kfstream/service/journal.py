@@ -16,7 +16,7 @@ import msgpack
 from kfstream.service.core import Core
 from kfstream.service.snapshots import Parts, Position, capture
 from kfstream.store import records
-from kfstream.store.interface import Commit, Store, StoreError
+from kfstream.store.interface import Commit, LostStoreError, Store, StoreError
 
 _log = logging.getLogger(__name__)
 # Records that nobody waits for gather this long, to spare the disk.
@@ -69,9 +69,6 @@ class NoJournal:
         pass
 
     def tick(self, now: float, work: float) -> float | None:
-        return None
-
-    def stats(self) -> dict[str, Any] | None:
         return None
 
     def settle(self) -> None:
@@ -133,7 +130,6 @@ class Journal:
 
     def stats(self) -> dict[str, Any]:
         return {
-            "data": self._store.name,
             "bytes": self._stored_bytes,
             "unstored_bytes": self._size + (self._attempt.size if self._attempt else 0),
             "failures": self._failures,
@@ -141,13 +137,15 @@ class Journal:
         }
 
     def collect(self) -> None:
-        """Take in the result of a commit that has ended."""
+        """Take in the result of a commit that has ended. Raises LostStoreError."""
         attempt = self._attempt
         if attempt is None or not attempt.future.done():
             return
         self._attempt = None
         try:
             seconds, stored_bytes = attempt.future.result()
+        except LostStoreError:
+            raise
         except StoreError as error:
             self._fail(attempt, error)
             return

@@ -25,9 +25,11 @@ class _Ration(logging.Filter):
         return self._lines[record.name] <= _LINES_A_MINUTE
 
 
-def set_up_logging() -> None:
+def set_up_logging(prefix: str = "") -> None:
+    logging.basicConfig()
+    logging.getLogger("kfstream").setLevel(logging.INFO)
     # systemd's journal stamps each line itself.
-    form = "%(message)s" if "JOURNAL_STREAM" in os.environ else "%(asctime)s %(message)s"
+    form = ("" if "JOURNAL_STREAM" in os.environ else "%(asctime)s ") + f"{prefix}%(message)s"
     for handler in logging.getLogger().handlers:
         handler.setFormatter(logging.Formatter(form, "%Y-%m-%d %H:%M:%S"))
         handler.addFilter(_Ration())

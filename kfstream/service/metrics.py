@@ -2,33 +2,44 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from kfstream.errors import ServiceError
-from kfstream.service.core import Core
 
 _BUCKETS = [digit * 10.0**power for power in range(-5, 1) for digit in (1, 2.5, 5)]
 
 
 class Metrics:
-    def __init__(self, core: Core) -> None:
-        self._core, self._registry = core, CollectorRegistry()
-        self.on_turn = self._histogram(
-            "kfstream_latency_seconds", "From reading a group of messages to publishing its estimates."
-        )
-        self.on_commit = self._histogram("kfstream_journal_commit_seconds", "The time of each synced commit.")
+    def __init__(self, totals: Callable[[], dict[str, Any]]) -> None:
+        """`totals` gives the fields of `stats`, and is called in the web server's thread."""
+        self._totals, self._registry = totals, CollectorRegistry()
         ProcessCollector(registry=self._registry)
         self._registry.register(self)
 
-    def _histogram(self, name: str, meaning: str) -> Callable[[float], None]:
-        return Histogram(name, meaning, buckets=_BUCKETS, registry=self._registry).observe
+    def timers(self) -> list[Callable[[float], None]]:
+        """For the seconds of each turn, and of each commit."""
+        meanings = {
+            "kfstream_latency_seconds": "From reading a group of messages to publishing its estimates.",
+            "kfstream_journal_commit_seconds": "The time of each synced commit.",
+        }
+        return [
+            Histogram(*each, buckets=_BUCKETS, registry=self._registry).observe for each in meanings.items()
+        ]
 
     def collect(self) -> Iterator[Metric]:
-        """Runs in the web server's thread, so it only reads."""
-        registry = self._core.registry
-        outcomes = registry.outcomes()
+        totals = self._totals()
+        if "shards" in totals:
+            yield GaugeMetricFamily("kfstream_shards", "Shards.", totals["shards"])
+            yield GaugeMetricFamily("kfstream_shards_up", "Shards that are running.", totals["shards_up"])
+            yield CounterMetricFamily(
+                "kfstream_forwarder_dropped", "Messages that a shard could not take.", totals["dropped"]
+            )
+        if "outcomes" not in totals:  # a sum without one shard would make the counters seem to be reset
+            return
+        outcomes = dict(totals["outcomes"])
         yield GaugeMetricFamily(
             "kfstream_held", "Measurements that wait for a jump to be confirmed.", outcomes.pop("held")
         )
@@ -36,14 +47,15 @@ class Metrics:
             "kfstream_measurements", "Measurements, by outcome.", labels=["outcome"]
         )
         instances = GaugeMetricFamily("kfstream_instances", "Filters, by health.", labels=["health"])
-        for family, counts in ((measurements, outcomes), (instances, registry.health())):
+        for family, counts in ((measurements, outcomes), (instances, totals["health"])):
             for label, count in counts.items():
                 family.add_metric([label], count)
             yield family
-        yield GaugeMetricFamily("kfstream_models", "Models.", len(registry.hosts))
-        backlog = sum(list(self._core.intake.backlog.rows.values()))
-        yield GaugeMetricFamily("kfstream_backlog_rows", "Measurements that wait for slow filters.", backlog)
-        if journal := self._core.journal_stats():
+        yield GaugeMetricFamily("kfstream_models", "Models.", totals["models"])
+        yield GaugeMetricFamily(
+            "kfstream_backlog_rows", "Measurements that wait for slow filters.", totals["backlog"]
+        )
+        if journal := totals["journal"]:
             yield GaugeMetricFamily(
                 "kfstream_journal_bytes", "The size of the stored journal.", journal["bytes"]
             )

@@ -2,7 +2,6 @@
 
 import logging
 import random
-import time
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -21,6 +20,8 @@ _log = logging.getLogger(__name__)
 # Messages queued for each peer. Past these a sender is slowed, and a reader misses estimates or replies.
 _INCOMING_QUEUE = 100_000
 _OUTGOING_QUEUE = 10_000
+# From one socket in one turn, so that a flood on it cannot keep the others waiting.
+_MESSAGES_A_TURN, _BYTES_A_TURN = 256, 1 << 20
 _NO_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
 _send_frame = zmq.backend.Socket.send  # without the wrapper for draft options, which triples its time
 
@@ -52,16 +53,17 @@ def next_message(socket: Socket) -> list[bytes] | None:
     return frames
 
 
-def waiting_messages(socket: Socket, most: int, most_bytes: int) -> list[list[bytes]]:
+def waiting_messages(socket: Socket, turns: int = 1) -> list[list[bytes]]:
     """Messages that have arrived, without waiting for more."""
-    messages = []
+    messages, most, most_bytes = [], turns * _MESSAGES_A_TURN, turns * _BYTES_A_TURN
     while most > 0 and most_bytes > 0 and (frames := next_message(socket)):
         messages.append(frames)
         most, most_bytes = most - 1, most_bytes - len(frames[-1])
     return messages
 
 
-def _send(socket: Socket, frames: list[bytes]) -> None:
+def send_message(socket: Socket, frames: list[bytes]) -> None:
+    """Raises zmq.Again rather than wait."""
     for frame in frames[:-1]:
         _send_frame(socket, frame, _NO_WAIT | _MORE)
     _send_frame(socket, frames[-1], _NO_WAIT)
@@ -102,7 +104,7 @@ class Ports:
     def reply(self, envelope: list[bytes], fields: dict[str, Any]) -> None:
         # A peer that has gone, or reads none of its replies, must not hold up the others.
         with suppress(zmq.ZMQError):
-            _send(self.control, [*envelope, self._pack(fields)])
+            send_message(self.control, [*envelope, self._pack(fields)])
 
 
 class Upstream:
@@ -120,12 +122,11 @@ class Upstream:
                 "bad_address", f"--subscribe {address}: expected tcp://HOST:PORT or ipc://PATH"
             ) from None
 
-    def watch(self) -> None:
-        lost = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED
-        self.due = time.monotonic() + 1 if lost else None
-
-    def tick(self, now: float) -> None:
+    def tend(self, ready: dict[Socket, int], now: float) -> None:
         """ZeroMQ reconnects by itself, except after a message past its size limit."""
+        if self.monitor in ready:
+            lost = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED
+            self.due = now + 1 if lost else None
         if self.due is not None and now >= self.due:
             _log.warning(
                 "%s sent a message past the size limit, or is no PUB socket; reconnecting", self._address

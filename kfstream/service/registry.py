@@ -14,6 +14,7 @@ from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
+from kfstream.protocol.sharding import Share
 from kfstream.service.outgoing import EstimatePacker
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import FOREVER, INVALID, Results, Timeline
@@ -173,8 +174,8 @@ class Host:
 
 
 class Registry:
-    def __init__(self, limits: Limits, expires: bool) -> None:
-        self.limits, self.expires = limits, expires
+    def __init__(self, limits: Limits, expires: bool, share: Share) -> None:
+        self.limits, self.expires, self.share = limits, expires, share
         self.hosts: dict[str, Host] = {}
         self.instances: dict[str, Instance] = {}
         self.deleted: set[str] = set()  # since the last snapshot
@@ -213,9 +214,17 @@ class Registry:
             )
         return self.hosts[name]
 
+    def _own_host_of(self, id: str) -> Host:
+        host = self.host_of(id)
+        if not self.share.holds(id):
+            raise ServiceError(
+                "wrong_shard", f"{quoted(id)} does not belong to shard {self.share.shard} of {self.share.of}"
+            )
+        return host
+
     def find(self, id: str) -> Instance:
         if id not in self.instances:
-            self.host_of(id)
+            self._own_host_of(id)
             raise ServiceError(
                 "unknown_id", f"there is no instance {quoted(id)}: send it a measurement, or create it"
             )
@@ -225,7 +234,7 @@ class Registry:
         return (instance for id, instance in self.instances.items() if id.startswith(prefix))
 
     def create(self, id: str, params: Any = None, initial: Any = None) -> Instance:
-        host = self.host_of(id)
+        host = self._own_host_of(id)
         if id in self.instances:
             raise ServiceError("exists", f"{quoted(id)} exists already: reset or delete it")
         if len(self.instances) >= self.limits.instances:
@@ -254,7 +263,7 @@ class Registry:
         self.deleted.add(id)
         del self.instances[id]
 
-    def put_model(self, model: CompiledModel, replace: bool = False) -> None:
+    def put_model(self, model: CompiledModel, replace: bool = False, only_try: bool = False) -> None:
         """Add a model, or change one. Instances keep their state; with `replace`, those that cannot are deleted."""
         name = model.spec.name
         old = self.hosts.get(name)
@@ -263,10 +272,11 @@ class Registry:
         if old is not None and old.has_model(model):
             return
         host = Host(model, self.limits, self.expires)
+        carried = old.by_address.values() if old else ()
+        priors = {instance: _carried_prior(instance, host, replace) for instance in carried}
+        if only_try:
+            return
         if old is not None:
-            priors = {
-                instance: _carried_prior(instance, host, replace) for instance in old.by_address.values()
-            }
             for instance, prior in priors.items():
                 if prior is None:
                     self.delete(instance.id)

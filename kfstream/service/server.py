@@ -1,10 +1,8 @@
 """The poll loop: drain what has arrived, run it, publish, store, reply."""
 
 import gc
-import logging
 import math
 import selectors
-import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -18,11 +16,7 @@ from kfstream.service.desk import Desk
 from kfstream.service.journal import Journal, NoJournal
 from kfstream.service.ports import Ports, Upstream, next_message, waiting_messages
 
-_log = logging.getLogger(__name__)
 Observer = Callable[[float], None]
-# From one socket in one turn, so that a flood on it cannot keep the others waiting.
-_MESSAGES_A_TURN = 256
-_BYTES_A_TURN = 1 << 20
 _BACKLOG_SECONDS_A_TURN = 0.01
 _SECONDS_TO_FINISH = 2.0
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000  # more than a turn makes, and then frees
@@ -38,8 +32,8 @@ class Server:
         bell: Bell,
         on_turn: Observer,
     ) -> None:
-        self._core, self._journal, self._ports, self._upstreams = core, journal, ports, upstreams
-        self._bell, self._on_turn = bell, on_turn
+        self.core, self._journal, self._ports, self._upstreams = core, journal, ports, upstreams
+        self.bell, self._on_turn = bell, on_turn
         self._desk = Desk(core, journal, bell.ring)
         self._stopping = False
         self._journal_due: float | None = 0.0
@@ -56,23 +50,11 @@ class Server:
             )
 
     def run(self) -> None:
-        """Serve until SIGINT or SIGTERM, then finish what has arrived."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._stop)
-        signal.set_wakeup_fd(self._bell.rung_on, warn_on_full_buffer=False)
+        """Serve until `stop`, then finish what has arrived."""
         # Each socket call gives up the interpreter; a compiling model must hand it back promptly.
         sys.setswitchinterval(1e-4)
         gc.freeze()  # or each full collection walks the compiler's objects, and estimates wait
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        control, measurements, estimates = self._ports.endpoints.values()
-        names = ", ".join(list(self._core.registry.hosts)[:20]) or "none yet"
-        _log.info(
-            "serving on %s (measurements %s, estimates %s); models: %s",
-            control,
-            measurements,
-            estimates,
-            names,
-        )
         while not self._stopping:
             self._turn(self._seconds_to_wait())
         deadline = time.monotonic() + _SECONDS_TO_FINISH
@@ -80,22 +62,23 @@ class Server:
             self._turn(0 if self._desk.is_idle else 0.005) or self._has_work()
         ):
             pass
-        self._core.events.tick(math.inf)
-        signal.set_wakeup_fd(-1)
+        self.core.events.tick(math.inf)
 
     def close(self) -> None:
         self._desk.close()
         self._selector.close()
 
-    def _stop(self, *_: object) -> None:
+    def stop(self) -> None:
+        """From a signal's handler, or from any thread."""
         self._stopping = True
+        self.bell.ring()
 
     def _has_work(self) -> bool:
-        return not self._desk.is_idle or bool(self._core.intake.backlog.queues)
+        return not self._desk.is_idle or bool(self.core.intake.backlog.queues)
 
     def _seconds_to_wait(self) -> float | None:
         candidates = (
-            self._core.next_due(),
+            self.core.next_due(),
             self._journal_due,
             *(upstream.due for upstream in self._upstreams),
         )
@@ -104,15 +87,15 @@ class Server:
 
     def _turn(self, seconds: float | None) -> bool:
         """One pass over whatever is ready. False if nothing was."""
-        core, ports, journal = self._core, self._ports, self._journal
+        core, ports, journal = self.core, self._ports, self._journal
         # Polling also arms each socket's descriptor, which signals only a change.
         ready = dict(self._poller.poll(0))
         woken = self._selector.select(seconds) if not ready and seconds != 0 else ()
         started = time.monotonic()
         if woken and not journal.is_behind:
             self._take_first(woken[0][0].data, started)
-        if self._bell.heard_on in ready:
-            self._bell.clear()
+        if self.bell.heard_on in ready:
+            self.bell.clear()
         journal.collect()
         if ports.estimates in ready:
             self._note_subscriptions()
@@ -120,37 +103,35 @@ class Server:
             time.sleep(0.001)  # senders queue up, and then drop or wait, instead of filling our memory
         for inlet in () if journal.is_behind else self._inlets:
             if inlet in ready:
-                for frames in waiting_messages(inlet, _MESSAGES_A_TURN, _BYTES_A_TURN):
+                for frames in waiting_messages(inlet):
                     core.receive(frames)
         if ports.control in ready:
-            for frames in waiting_messages(ports.control, _MESSAGES_A_TURN, _BYTES_A_TURN):
+            for frames in waiting_messages(ports.control):
                 self._desk.receive(frames)
         self._desk.resume()
         if core.intake.flush():
             self._on_turn(time.monotonic() - started)
         if core.intake.backlog.queues:
             core.intake.backlog.work(_BACKLOG_SECONDS_A_TURN)
-            self._bell.ring()  # for what is left, or for the requests that were waiting on it
+            self.bell.ring()  # for what is left, or for the requests that were waiting on it
         for envelope, reply in self._desk.take_replies():
             ports.reply(envelope, reply)
         now = time.monotonic()
         core.tick(now)
         self._journal_due = journal.tick(now, now - started)
         for upstream in self._upstreams:
-            if upstream.monitor in ready:
-                upstream.watch()
-            upstream.tick(now)
+            upstream.tend(ready, now)
         return bool(ready or woken)
 
     def _take_first(self, inlet: Socket | None, started: float) -> None:
         """The message that ended a sleep goes alone, since even finding that there is no other takes a while."""
         if inlet and (frames := next_message(inlet)):
-            self._core.receive(frames)
-        if self._core.intake.flush():
+            self.core.receive(frames)
+        if self.core.intake.flush():
             self._on_turn(time.monotonic() - started)
 
     def _note_subscriptions(self) -> None:
-        for frames in waiting_messages(self._ports.estimates, _MESSAGES_A_TURN, _BYTES_A_TURN):
+        for frames in waiting_messages(self._ports.estimates):
             added, topic = frames[0][:1] == b"\1", frames[0][1:]
             if topic.startswith(MARKER):
-                (self._core.markers.add if added else self._core.markers.discard)(topic)
+                (self.core.markers.add if added else self.core.markers.discard)(topic)

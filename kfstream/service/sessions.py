@@ -9,10 +9,19 @@ _REPLIES = 100_000
 _SESSIONS = 100_000
 
 
+def stand_in_reply(op: str) -> dict[str, Any]:
+    """For a repeat whose first reply is no longer known."""
+    return {"outcomes": {}} if op == "send" else {}
+
+
 @dataclass(slots=True)
 class Session:
     floor: int = -(2**63)  # the highest seq whose reply has been forgotten
     replies: OrderedDict[int, Any] = field(default_factory=OrderedDict)
+
+    def earlier_reply(self, seq: int, forgotten: Any) -> Any:
+        """None if the request is new."""
+        return self.replies.get(seq, forgotten if seq <= self.floor else None)
 
     def forget_oldest(self) -> None:
         self.floor = max(self.floor, self.replies.popitem(last=False)[0])
@@ -26,10 +35,8 @@ class Sessions:
         self._replies = 0
 
     def earlier_reply(self, name: Any, seq: int, forgotten: Any) -> Any:
-        """None if the request is new."""
-        if (session := self.by_name.get(name)) is None:
-            return None
-        return session.replies.get(seq, forgotten if seq <= session.floor else None)
+        session = self.by_name.get(name)
+        return session and session.earlier_reply(seq, forgotten)
 
     def remember(self, name: Any, seq: int, reply: Any) -> None:
         session = self.by_name.get(name) or Session()

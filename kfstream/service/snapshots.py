@@ -10,6 +10,7 @@ from kfstream.errors import KfstreamError
 from kfstream.limits import Limits
 from kfstream.loading import compile_model
 from kfstream.protocol.outcomes import OUTCOMES
+from kfstream.protocol.sharding import Share
 from kfstream.service.core import Core
 from kfstream.service.receipts import Receipt
 from kfstream.service.registry import Host
@@ -57,17 +58,21 @@ def capture(core: Core, position: Position) -> Parts:
             part = pack([name, session.floor, replies])
         parts["session", _session_key(name)] = part
     sessions.touched.clear()
-    parts["head", ""] = pack(
-        {
-            "batch": position.batch,
-            "tickets": position.tickets,
-            "waiting": list(position.waiting.items()),
-            "limits": asdict(core.limits),
-            "outcomes": registry.outcomes(),
-            "sizes": [len(registry.hosts), len(registry.instances), len(sessions.by_name)],
-        }
-    )
-    return parts
+    sizes = [len(registry.hosts), len(registry.instances), len(sessions.by_name)]
+    return parts | head_part(position, core.limits, registry.outcomes(), sizes)
+
+
+def head_part(position: Position, limits: Limits, outcomes: dict[str, int], sizes: list[int]) -> Parts:
+    """`sizes` counts the models, the instances and the sessions."""
+    head = {
+        "batch": position.batch,
+        "tickets": position.tickets,
+        "waiting": list(position.waiting.items()),
+        "limits": asdict(limits),
+        "outcomes": outcomes,
+        "sizes": sizes,
+    }
+    return {("head", ""): msgpack.packb(head)}
 
 
 def read_head(store: Store) -> dict[str, Any] | None:
@@ -79,6 +84,11 @@ def stored_limits(head: dict[str, Any]) -> Limits:
     return Limits(
         **{each.name: head["limits"][each.name] for each in fields(Limits) if each.name in head["limits"]}
     )
+
+
+def _read_session(part: bytes) -> tuple[Any, Session]:
+    name, floor, replies = msgpack.unpackb(part)
+    return name, Session(floor, OrderedDict(replies))
 
 
 def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
@@ -106,8 +116,10 @@ def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
         if host_of.is_saved:  # else its layout is new, so all must be written again
             host_of.touched.clear()
     for _, part in store.parts("session"):
-        name, floor, replies = msgpack.unpackb(part)
-        core.sessions.restore(name, Session(floor, OrderedDict(replies)))
+        core.sessions.restore(*_read_session(part))
+    for _, part in store.parts("estate"):
+        estate = msgpack.unpackb(part)
+        core.estates.add(Share(*estate["share"]), map(_read_session, estate["sessions"]))
     if head["sizes"] != [len(registry.hosts), len(registry.instances), len(core.sessions.by_name)]:
         raise damaged(store.name, "part of its snapshot is missing")
     registry.other_outcomes[:] = [head["outcomes"].get(name, 0) for name in OUTCOMES]

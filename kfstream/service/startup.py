@@ -1,108 +1,97 @@
 """Putting a service together from its settings, and taking it apart."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from pathlib import Path
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 
 import msgpack
-import zmq
 
-from kfstream.errors import ServiceError
-from kfstream.limits import Limits
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.requests import PutModel
 from kfstream.protocol.sockets import Bell
-from kfstream.service.access import Access
 from kfstream.service.core import Core
-from kfstream.service.journal import Journal, NoJournal, Retention, Ticket
-from kfstream.service.ports import Ports, Upstream
+from kfstream.service.journal import Journal, NoJournal, Ticket
 from kfstream.service.recovery import recover, redo_request
+from kfstream.service.running import announce, listening, stopped_by_signals, worded_for_start
 from kfstream.service.server import Observer, Server
+from kfstream.service.settings import Settings
 from kfstream.store import records
-from kfstream.store.interface import Store
-from kfstream.store.sqlite import SqliteStore
 from kfstream.timeline.arrival import feed
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    host: str
-    port: int
-    subscribe: Sequence[str]
-    data: Path | None
-    retention: Retention
-    limits: Limits
-    expire: float | None
-    replace: bool
-    access: Access | None
-    metrics: tuple[str, int] | None
-
-
 def run_service(settings: Settings, models: Sequence[CompiledModel]) -> None:
-    """Until SIGINT or SIGTERM."""
+    """As one process, until SIGINT or SIGTERM."""
+    with ready_to_run(settings, models) as server, stopped_by_signals(server.stop, server.bell):
+        announce(server.core.shards[0], server.core.registry.hosts)
+        server.run()
+
+
+@contextmanager
+def ready_to_run(settings: Settings, models: Sequence[CompiledModel] = ()) -> Iterator[Server]:
     with ExitStack() as stack:
-        context = zmq.Context()
-        stack.callback(context.destroy, linger=500)
-        if settings.access:
-            stack.callback(settings.access.start(context).stop)
-        ports = Ports(context, settings.host, settings.port, settings.limits, settings.access)
-        upstreams = [
-            Upstream(context, address, settings.limits) for address in dict.fromkeys(settings.subscribe)
-        ]
-        store = (
-            stack.enter_context(closing(SqliteStore(settings.data, serving=True))) if settings.data else None
-        )
+        _, ports, upstreams = stack.enter_context(listening(settings))
         bell = stack.enter_context(closing(Bell()))
-        feed.load()
-        core = Core(settings.limits, ports.publish, settings.expire)
+        core = Core(settings.limits, ports.publish, settings.expire, settings.share)
         core.shards = [ports.endpoints]
         on_turn: Observer = _ignore
         on_commit: Observer = _ignore
         if settings.metrics:
             from kfstream.service.metrics import Metrics
 
-            metrics = Metrics(core)
-            on_turn, on_commit = metrics.on_turn, metrics.on_commit
+            metrics = Metrics(core.totals)
+            on_turn, on_commit = metrics.timers()
             stack.enter_context(metrics.served(*settings.metrics))
-        journal: Journal | NoJournal = NoJournal()
-        if store:
-            journal = stack.enter_context(closing(_resume(core, store, settings, bell, on_commit)))
-        core.journal_stats = journal.stats
+        journal = stack.enter_context(_resumed(core, settings, bell, on_commit))
         _put_models(core, models, settings.replace)
         journal.settle()
         with closing(Server(core, journal, ports, upstreams, bell, on_turn)) as server:
-            server.run()
+            yield server
         journal.settle()
-    _log.info("stopped")
+
+
+def settle_store(settings: Settings, models: Sequence[CompiledModel]) -> list[CompiledModel]:
+    """Bring a store's snapshot up to the end of its journal, with these models. Returns all that it then has."""
+    core = Core(settings.limits, lambda topic, body: None, None, settings.share)
+    with closing(Bell()) as bell, _resumed(core, settings, bell, _ignore) as journal:
+        _put_models(core, models, settings.replace)
+        core.intake.backlog.work(math.inf)
+        journal.settle()
+    return [host.engine.model for host in core.registry.hosts.values()]
 
 
 def _ignore(seconds: float) -> None:
     pass
 
 
-def _resume(core: Core, store: Store, settings: Settings, bell: Bell, on_commit: Observer) -> Journal:
-    position, snapshot_at = recover(core, store)
-    journal = Journal(store, core, position, snapshot_at, settings.retention, bell.ring, on_commit)
-    # These were stored, and may have been acknowledged, just before the end.
-    for ticket, packed in list(position.waiting.items()):
-        journal.applying(Ticket(ticket))
-        redo_request(core, packed)
-    core.intake.flush()
-    if core.limits != settings.limits:
-        core.intake.backlog.work(float("inf"))
-        core.set_limits(settings.limits)
-    if position.batch:
-        _log.info(
-            "restored %d filter(s) of %d model(s) from %s",
-            len(core.registry.instances),
-            len(core.registry.hosts),
-            store.name,
-        )
-    return journal
+@contextmanager
+def _resumed(
+    core: Core, settings: Settings, bell: Bell, on_commit: Observer
+) -> Iterator[Journal | NoJournal]:
+    if settings.open_store is None:
+        feed.load()
+        yield NoJournal()
+        return
+    with closing(settings.open_store()) as store:
+        feed.load()
+        position, snapshot_at = recover(core, store)
+        journal = Journal(store, core, position, snapshot_at, settings.retention, bell.ring, on_commit)
+        with closing(journal):
+            core.journal_stats = lambda: {"data": settings.data_name} | journal.stats()
+            # These were stored, and may have been acknowledged, just before the end.
+            for ticket, packed in list(position.waiting.items()):
+                journal.applying(Ticket(ticket))
+                redo_request(core, packed)
+            core.intake.flush()
+            if core.limits != settings.limits:
+                core.intake.backlog.work(math.inf)
+                core.set_limits(settings.limits)
+            if position.batch:
+                sizes = len(core.registry.instances), len(core.registry.hosts)
+                _log.info("restored %d filter(s) of %d model(s) from %s", *sizes, store.name)
+            yield journal
 
 
 def _put_models(core: Core, models: Sequence[CompiledModel], replace: bool) -> None:
@@ -111,14 +100,10 @@ def _put_models(core: Core, models: Sequence[CompiledModel], replace: bool) -> N
         host = core.registry.hosts.get(model.spec.name)
         if host and host.has_model(model):
             continue
-        core.intake.backlog.work(float("inf"))
+        core.intake.backlog.work(math.inf)
         core.record((records.OPERATION, msgpack.packb(request.model_dump(exclude_none=True))), 0)
-        try:
+        with worded_for_start():
             core.answer(request, model)
-        except ServiceError as error:
-            raise ServiceError(
-                error.code, error.message.replace("use replace", "start with --replace")
-            ) from None
         if host:
             kept = len(core.registry.hosts[host.name].by_address)
             _log.info("the model %s has changed; %d filter(s) keep their state", host.name, kept)

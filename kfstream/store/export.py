@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import closing
 from itertools import chain
 from typing import Any
 
@@ -10,18 +11,18 @@ import msgpack
 from kfstream.errors import MeasurementError
 from kfstream.protocol.measurements import MEASUREMENT_FIELDS, is_block, read_block, read_measurement
 from kfstream.store import records
-from kfstream.store.interface import Store
+from kfstream.store.interface import Data, Store
 
 _log = logging.getLogger(__name__)
 Line = dict[str, Any]
 _RECENT_REQUESTS = 100_000
 
 
-def exported_lines(store: Store, only: str) -> Iterator[Line]:
+def exported_lines(data: Data, only: str) -> Iterator[Line]:
     """The measurements, and the operations that start a filter afresh. `only` is a model, an id, or empty for all."""
     models: dict[str, Any] = {}
     used: set[str] = set()
-    for request, refused in _inputs(store):
+    for request, refused in _all_inputs(data):
         if request["op"] == "put_model":
             name, model = request["model"]["name"], request["model"]
             if name in used and models.get(name, model) != model:
@@ -36,6 +37,18 @@ def exported_lines(store: Store, only: str) -> Iterator[Line]:
                 yield line
     if len(used) > 1:
         _log.warning("it holds %d models; to replay one, export it alone with --id MODEL", len(used))
+
+
+def _all_inputs(data: Data) -> Iterator[tuple[Line, set[int]]]:
+    """One layout after another, and one shard after another, which keeps the order for each id."""
+    for place, layout in enumerate(data.layouts()):
+        for shard in range(layout.shards):
+            with closing(data.opener(layout, shard)()) as store:
+                if place == shard == 0 and any(store.parts("estate")):
+                    _log.warning(
+                        "the journal starts from a state that was carried over, which a replay lacks"
+                    )
+                yield from _inputs(store)
 
 
 def _inputs(store: Store) -> Iterator[tuple[Line, set[int]]]:

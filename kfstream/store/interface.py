@@ -1,8 +1,9 @@
 """What the service needs of a store: numbered batches of the journal, and one snapshot made of named parts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from kfstream.errors import KfstreamError
 
@@ -14,6 +15,20 @@ class StoreError(KfstreamError):
     """The store cannot be opened, read or written."""
 
     code = "storage"
+
+
+class LostStoreError(StoreError):
+    """This process can no longer tell what is stored, so it must end without another reply."""
+
+
+class FencedError(LostStoreError):
+    """Another process has taken the store over."""
+
+    code = "fenced"
+
+
+def from_later_release(name: str, format: int) -> StoreError:
+    return StoreError(f"{name}: has format {format}, from a later kfstream; this one reads up to {FORMAT}")
 
 
 def damaged(name: str, detail: str) -> StoreError:
@@ -47,5 +62,31 @@ class Store(Protocol):
 
     def prune(self, through: int, keep_bytes: int, keep_seconds: float) -> int:
         """Drop the oldest batches, up to number `through`, past either bound. Returns the bytes that are left."""
+
+    def close(self) -> None: ...
+
+
+class Layout(NamedTuple):
+    """A division of the ids among stores. Each change in the number of shards makes a new one."""
+
+    number: int
+    shards: int
+
+
+class Data(Protocol):
+    """All the stores of one service. The newest layout is in use; the others are kept for their journals."""
+
+    name: str
+
+    def layouts(self) -> dict[Layout, float]:
+        """Oldest first, each with the time at which it was made."""
+
+    def opener(self, layout: Layout, shard: int) -> Callable[[], Store]:
+        """It can be pickled, and called in the shard's own process."""
+
+    def drafting(self, layout: Layout) -> AbstractContextManager[Callable[[int], Store]]:
+        """Gives the means to open each shard's new store. The layout exists only once the block has ended well."""
+
+    def drop(self, layout: Layout) -> None: ...
 
     def close(self) -> None: ...

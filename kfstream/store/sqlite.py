@@ -3,65 +3,67 @@
 import os
 import sqlite3
 import time
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from kfstream.store.interface import FORMAT, Commit, StoreError, damaged
+from kfstream.store import rows
+from kfstream.store.interface import FORMAT, Commit, StoreError, damaged, from_later_release
 
 FILE_NAME = "store.sqlite"
 _APPLICATION_ID = int.from_bytes(b"kfst")
 _SCHEMA = f"""
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {FORMAT};
-    -- `position` counts the bytes of all earlier batches. SQLite has no checksums of its own.
+    -- SQLite has no checksums of its own.
     CREATE TABLE journal (number INTEGER PRIMARY KEY, written REAL, position INTEGER, checksum INTEGER, batch BLOB);
     CREATE TABLE snapshot (kind TEXT, key TEXT, checksum INTEGER, part BLOB, PRIMARY KEY (kind, key));
     PRAGMA journal_mode = WAL;
 """
-_BYTES_OF_A_ROW = 32
 # A larger store is checked only as it is read, so that a restart does not grow with the journal.
 _CHECK_WHOLE_UP_TO = 32 << 20
-_PRUNE_AT_ONCE = 20_000
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_IOERR)
 
 
-class SqliteStore:
-    """With `serving` it is created if need be, and locked against a second server. Otherwise it is only read."""
+def lock_folder(folder: Path) -> sqlite3.Connection:
+    """Against a second server. The system lets go of it when the process ends, however that happens."""
+    lock = None
+    try:
+        lock = sqlite3.connect(folder / "lock", timeout=0, isolation_level=None, check_same_thread=False)
+        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+    except sqlite3.DatabaseError as error:
+        if lock:
+            lock.close()
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise StoreError(f"{folder}: another server is using it; give this one its own --data") from None
+        raise StoreError(f"{folder}: cannot use its file `lock` ({error}), which holds no data") from None
+    return lock
 
-    def __init__(self, folder: Path, serving: bool) -> None:
+
+def sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        os.fsync(descriptor)
+        os.close(descriptor)
+
+
+class SqliteStore:
+    """Unless `serving`, it is only read."""
+
+    def __init__(self, folder: Path, serving: bool, *, locks: bool = True, creates: bool = False) -> None:
         self.name, self._path = str(folder), folder.resolve() / FILE_NAME
         self._writer: sqlite3.Connection | None = None
         with ExitStack() as opened, self._reading():
-            if serving:
-                folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-                opened.enter_context(closing(self._lock()))
-                if not self._path.exists():
-                    self._create()
-            elif not self._path.exists():
-                raise StoreError(f"{folder}: holds no store; name the service's folder with --data")
+            if not self._path.exists():
+                if not (serving and creates):
+                    raise damaged(self.name, f"{FILE_NAME} is missing")
+                folder.mkdir(exist_ok=True)
+                self._create()
+            if serving and locks:
+                opened.enter_context(closing(lock_folder(folder)))
             self._reader = opened.enter_context(closing(self._open_to_read(serving)))
             self._check()
             self._opened = opened.pop_all()
-
-    def _lock(self) -> sqlite3.Connection:
-        """The system lets go of it when the process ends, however that happens."""
-        lock = sqlite3.connect(
-            self._path.with_name("lock"), timeout=0, isolation_level=None, check_same_thread=False
-        )
-        try:
-            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-        except sqlite3.DatabaseError as error:
-            lock.close()
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                raise StoreError(
-                    f"{self.name}: another server is using it; give this one its own --data"
-                ) from None
-            raise StoreError(
-                f"{self.name}: cannot use its file `lock` ({error}), which holds no data"
-            ) from None
-        return lock
 
     def _create(self) -> None:
         """Whole or not at all, so that an empty or partial file is always damage."""
@@ -73,11 +75,8 @@ class SqliteStore:
         with closing(sqlite3.connect(draft)) as connection:
             connection.executescript(_SCHEMA)
         draft.replace(self._path)
-        if os.name == "posix":
-            for folder in (self._path.parent, self._path.parent.parent):
-                descriptor = os.open(folder, os.O_RDONLY)
-                os.fsync(descriptor)
-                os.close(descriptor)
+        sync_folder(self._path.parent)
+        sync_folder(self._path.parent.parent)
 
     def _open_to_read(self, serving: bool) -> sqlite3.Connection:
         if self._path.stat().st_size < 4096:
@@ -96,9 +95,7 @@ class SqliteStore:
         if application != _APPLICATION_ID or version < 1:
             raise damaged(self.name, "it is not a kfstream store")
         if version > FORMAT:
-            raise StoreError(
-                f"{self.name}: has format {version}, from a later kfstream; this one reads up to {FORMAT}"
-            )
+            raise from_later_release(self.name, version)
         if self._path.stat().st_size <= _CHECK_WHOLE_UP_TO:
             (verdict,) = self._reader.execute("PRAGMA quick_check(1)").fetchone()
             if verdict != "ok":
@@ -115,26 +112,15 @@ class SqliteStore:
                 raise damaged(self.name, str(error)[:100]) from None
             raise StoreError(f"{self.name}: cannot open the store: {error}") from None
 
-    def _verified(self, what: str, checksum: int, data: bytes) -> bytes:
-        if not isinstance(data, bytes) or zlib.crc32(data, zlib.crc32(what.encode())) != checksum:
-            raise damaged(self.name, f"the checksum of {what[:80]!r} is wrong")
-        return data
-
     def parts(self, kind: str) -> Iterator[tuple[str, bytes]]:
         with self._reading():
             query = "SELECT key, checksum, part FROM snapshot WHERE kind = ?"
-            for key, checksum, part in self._reader.execute(query, [kind]):
-                yield key, self._verified(f"{kind} {key}", checksum, part)
+            yield from rows.checked_parts(self.name, kind, self._reader.execute(query, [kind]))
 
     def batches(self, after: int) -> Iterator[tuple[int, bytes]]:
-        expected = None
         with self._reading():
             query = "SELECT number, checksum, batch FROM journal WHERE number > ? ORDER BY number"
-            for number, checksum, batch in self._reader.execute(query, [after]):
-                if expected not in (None, number):
-                    raise damaged(self.name, f"batch {expected} of the journal is missing")
-                expected = number + 1
-                yield number, self._verified(f"batch {number}", checksum, batch)
+            yield from rows.checked_batches(self.name, self._reader.execute(query, [after]))
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -156,10 +142,10 @@ class SqliteStore:
 
     def commit(self, commit: Commit) -> None:
         with self._transaction() as database:
-            checksum = zlib.crc32(commit.batch, zlib.crc32(b"batch %d" % commit.number))
+            checksum = rows.batch_checksum(commit.number, commit.batch)
             database.execute(
                 "INSERT OR REPLACE INTO journal VALUES (?1, ?2, coalesce("
-                f"(SELECT position + length(batch) + {_BYTES_OF_A_ROW} FROM journal "
+                f"(SELECT position + length(batch) + {rows.BYTES_OF_A_ROW} FROM journal "
                 "WHERE number = ?1 - 1), 0), ?3, ?4)",
                 (commit.number, time.time(), checksum, commit.batch),
             )
@@ -167,7 +153,7 @@ class SqliteStore:
                 if part is None:
                     database.execute("DELETE FROM snapshot WHERE kind = ? AND key = ?", (kind, key))
                 else:
-                    checksum = zlib.crc32(part, zlib.crc32(f"{kind} {key}".encode()))
+                    checksum = rows.part_checksum(kind, key, part)
                     database.execute(
                         "INSERT INTO snapshot VALUES (?1, ?2, ?3, ?4) "
                         "ON CONFLICT DO UPDATE SET checksum = ?3, part = ?4",
@@ -176,19 +162,11 @@ class SqliteStore:
 
     def prune(self, through: int, keep_bytes: int, keep_seconds: float) -> int:
         with self._transaction() as database:
-            newest = "SELECT number, position + length(batch) FROM journal ORDER BY number DESC LIMIT 1"
-            last, end = database.execute(newest).fetchone() or (0, 0)
-            oldest, too_old = (
-                "SELECT number, written, position FROM journal ORDER BY number",
-                time.time() - keep_seconds,
-            )
-            number, position = 0, 0
-            with closing(database.execute(oldest)) as rows:
-                for count, (number, written, position) in enumerate(rows):
-                    expired = end - position > keep_bytes or written < too_old
-                    # The newest stays, to carry the position on.
-                    if not expired or number > min(through, last - 1) or count >= _PRUNE_AT_ONCE:
-                        break
+            newest = "SELECT position + length(batch) FROM journal ORDER BY number DESC LIMIT 1"
+            (end,) = database.execute(newest).fetchone() or (0,)
+            query = "SELECT number, written, position FROM journal ORDER BY number"
+            with closing(database.execute(query)) as oldest:
+                number, position = rows.first_to_keep(oldest, through, end - keep_bytes, keep_seconds)
             database.execute("DELETE FROM journal WHERE number < ?", [number])
             return int(end - position)
 

@@ -35,7 +35,8 @@ def publish(fleet: Fleet, connect: str | None, bind: str | None, speed: float, s
             outlet.has_listener(wait=math.inf)
         else:
             assert client is not None
-            endpoint = reachable(client.hello()["shards"][0]["measurements"], str(connect))
+            hello = client.hello()  # these stand for plain sensors, so they know nothing of shards
+            endpoint = reachable(hello.get("forwarder", hello["shards"][0])["measurements"], str(connect))
             outlet = opened.enter_context(closing(Outlet(context, endpoint, stop, bind=False)))
             if not outlet.has_listener(wait=PATIENCE_SECONDS) and not stop.requested:
                 raise NoServiceError("no_service", f"the service does not take measurements at {endpoint}")

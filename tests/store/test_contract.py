@@ -1,16 +1,24 @@
 """What the service relies on in any store."""
 
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
 
-from kfstream.store.interface import Commit, StoreError
-from kfstream.store.sqlite import SqliteStore
+from kfstream.store.interface import Commit, Layout, StoreError
+from kfstream.store.opening import open_data
 
 
-@pytest.fixture(params=["sqlite"])
-def opened(tmp_path):
-    return lambda serving=True: closing(SqliteStore(tmp_path / "data", serving))
+@pytest.fixture(params=[Layout(0, 1), Layout(1, 2)], ids=["single", "shard"])
+def opened(location, request):
+    with closing(open_data(location, serving=True)) as data, data.drafting(request.param) as open_new:
+        open_new(0).close()
+
+    @contextmanager
+    def open_store(serving=True):
+        with closing(open_data(location, serving)) as data, closing(data.opener(request.param, 0)()) as store:
+            yield store
+
+    return open_store
 
 
 def test_commits_come_back_in_order_with_the_newest_of_each_part(opened):
@@ -42,7 +50,37 @@ def test_pruning_keeps_to_its_bounds_and_never_passes_the_snapshot(opened):
 def test_one_server_at_a_time_but_any_number_of_readers(opened):
     with opened() as store:
         store.commit(Commit(1, b"one"))
-        with pytest.raises(StoreError, match="another server"):
-            opened()
+        with pytest.raises(StoreError, match="another server"), opened():
+            pass
         with opened(serving=False) as reader:
             assert list(reader.batches(after=0)) == [(1, b"one")]
+
+
+def test_many_rows_and_long_keys_come_back_whole(opened):
+    parts = {("a", f"é{key}" + "x" * (9000 if key == 7 else 0)): b"%d" % key for key in range(2500)}
+    with opened() as store:
+        for number in range(1, 121):
+            store.commit(Commit(number, b"%d" % number, parts if number == 1 else {}))
+        assert list(store.batches(after=0)) == [(number, b"%d" % number) for number in range(1, 121)]
+        assert {("a", key): part for key, part in store.parts("a")} == parts
+
+
+def test_a_layout_exists_whole_or_not_at_all_and_its_stores_are_apart(location):
+    def fill(data, layout, word, then=lambda: None):
+        with data.drafting(layout) as open_new:
+            for shard in range(layout.shards):
+                with closing(open_new(shard)) as store:
+                    store.commit(Commit(1, b"batch", {("a", word): b"%d" % shard}))
+            then()
+
+    with closing(open_data(location, serving=True)) as data:
+        fill(data, Layout(0, 1), "first")
+        with pytest.raises(ZeroDivisionError):
+            fill(data, Layout(1, 3), "cut off", lambda: 1 / 0)
+        assert list(data.layouts()) == [Layout(0, 1)]
+        fill(data, Layout(1, 2), "second")
+        assert list(data.layouts()) == [Layout(0, 1), Layout(1, 2)]
+        data.drop(Layout(0, 1))
+        assert list(data.layouts()) == [Layout(1, 2)]
+        with closing(data.opener(Layout(1, 2), 1)()) as store:
+            assert list(store.parts("a")) == [("second", b"1")]

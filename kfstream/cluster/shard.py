@@ -1,0 +1,55 @@
+"""One shard, serving in a thread of whatever process holds it."""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+
+from kfstream.errors import KfstreamError, ServiceError
+from kfstream.service.logbook import set_up_logging
+from kfstream.service.server import Server
+from kfstream.service.settings import Settings
+from kfstream.service.startup import ready_to_run
+
+_log = logging.getLogger(__name__)
+# A shard's three endpoints and its `run`, as `hello` gives them.
+Place = dict[str, str]
+
+
+class RunningShard:
+    def __init__(self, settings: Settings, on_fault: Callable[[], None]) -> None:
+        """`on_fault` is called if it ends unasked, after a good start."""
+        set_up_logging(f"shard {settings.share.shard}: ")
+        self._started: Future[Server] = Future()
+        self._thread = threading.Thread(
+            target=self._run, args=(settings, on_fault), name="shard", daemon=True
+        )
+        self._thread.start()
+
+    def _run(self, settings: Settings, on_fault: Callable[[], None]) -> None:
+        try:
+            with ready_to_run(settings) as server:
+                self._started.set_result(server)
+                server.run()
+        except Exception as error:
+            if not self._started.done():
+                self._started.set_exception(error)
+                return
+            _log.error("ending: %s", error, exc_info=not isinstance(error, KfstreamError))
+            on_fault()
+
+    def place(self) -> Place | ServiceError:
+        """Once it serves, or has found why it cannot."""
+        try:
+            core = self._started.result().core
+        except KfstreamError as error:
+            return ServiceError(
+                error.code, str(error).replace("--host and --port", "--host and --shard-port")
+            )
+        return core.shards[0] | {"run": core.run}
+
+    def stop(self) -> None:
+        """Returns when it has finished what had arrived, and stored a snapshot."""
+        if not self._started.exception():
+            self._started.result().stop()
+        self._thread.join()

@@ -1,0 +1,1 @@
+"""Stores in PostgreSQL, which a shard can reach from any machine."""

@@ -1,0 +1,44 @@
+"""The hash, and the splitting of blocks."""
+
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kfstream.protocol.sharding import Share, shard_of, split_body
+
+
+def test_the_hash_never_changes():
+    # 0xCBF43926 is the published check value of CRC-32.
+    assert shard_of(b"123456789", 2**32) == 0xCBF43926
+    assert [shard_of(b"123456789", shards) for shards in (1, 2, 3, 8, 256)] == [0, 1, 2, 6, 0xCB]
+
+
+@pytest.mark.parametrize("shards", [2, 3, 4, 16])
+@pytest.mark.parametrize("form", ["cart/%d", "cart/unit-%06d", "cart/%d/left"])
+def test_numbered_keys_spread_evenly(form, shards):
+    counts = Counter(shard_of((form % key).encode(), shards) for key in range(10_000))
+    assert max(counts.values()) < 1.1 * 10_000 / shards
+
+
+@given(st.integers(1, 12), st.integers(1, 12))
+@settings(derandomize=True)
+def test_shares_overlap_where_their_ranges_do(old, new):
+    for a, b in np.ndindex(old, new):
+        common = min(Fraction(a + 1, old), Fraction(b + 1, new)) - max(Fraction(a, old), Fraction(b, new))
+        assert Share(a, old).overlaps(Share(b, new)) == (common > 0)
+
+
+@given(st.lists(st.text("abé7", min_size=1, max_size=3), min_size=1, max_size=30), st.integers(1, 5))
+@settings(derandomize=True)
+def test_each_row_of_a_block_goes_once_and_in_order_to_its_shard(keys, shards):
+    z = np.arange(2.0 * len(keys)).reshape(-1, 2)
+    body = {"sensor": "s", "t_ns": np.arange(len(keys)).tobytes(), "z": z.tobytes(), "keys": keys}
+    parts = split_body("m", body, shards)
+    for shard in range(shards):
+        rows = [row for row, key in enumerate(keys) if Share(shard, shards).holds(f"m/{key}")]
+        own = {"t_ns": np.array(rows).tobytes(), "z": z[rows].tobytes(), "keys": [keys[row] for row in rows]}
+        assert parts.get(shard) == (body | own if rows else None)
