@@ -21,8 +21,8 @@ lint: .venv/.installed-dev
 bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-stress: .venv/.installed-dev
-	$(BIN)/pytest tests/stress --long -s
+stress: .venv/.installed-cluster
+	$(BIN)/pytest tests/stress tests/cluster/test_on_ray.py --long -s
 	$(BIN)/python -m benchmarks.restart
 	$(BIN)/python -m benchmarks.long_log
 

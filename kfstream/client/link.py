@@ -102,7 +102,7 @@ class Link:
             self.fail_all(NoServiceError("no_service", problem))
         elif self._socket is None:
             if now >= self._connect_at:
-                self._connect(now)
+                self._connect_or_fail(now)
         elif self._hello is not None:
             self._send_new(self._hello["message_bytes"])
             ping_at = self._pinged + ping_every if ping_every else max(self._heard, self._pinged) + _PING_S
@@ -134,6 +134,15 @@ class Link:
             self.fail_all(
                 ServiceError("denied", f"the service at {self.address} does not allow this client's key")
             )
+
+    def _connect_or_fail(self, now: float) -> None:
+        try:
+            self._connect(now)
+        except zmq.ZMQError as error:  # as when there are more shards than `ulimit -n` allows
+            if self._socket is not None:
+                self._socket.close()
+            self._socket = None
+            self.fail_all(ServiceError("limit", f"cannot open a socket to {self.address}: {error}"))
 
     def _connect(self, now: float) -> None:
         self._socket = open_socket(self._wiring.context, zmq.DEALER, self.address)

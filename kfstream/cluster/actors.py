@@ -8,16 +8,20 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from kfstream.cluster.shard import Place, RunningShard
 from kfstream.errors import ServiceError
 from kfstream.protocol.addresses import is_loopback, split_address
 from kfstream.service.settings import Settings
+from kfstream.timeline.arrival import feed
 
 _log = logging.getLogger(__name__)
 _SECONDS_TO_STOP, _SECONDS_TO_COMPLAIN, _RETRY_S = 30, 20, 0.05
+_LOOK_FOR_NODES_S = 10
 
 
 class ShardActor:
@@ -44,13 +48,17 @@ class ShardActor:
 
 class ActorKeeper:
     def __init__(self, settings: Settings) -> None:
-        self._shard, self._run, self._has_failed = settings.share.shard, "", False
+        self._settings, self._run, self._has_failed = settings, "", False
+        self._actor = self._new_actor()
+
+    def _new_actor(self) -> Any:
         options = {"num_cpus": 1, "max_restarts": -1, "max_concurrency": 4, "scheduling_strategy": "SPREAD"}
-        self._actor = ray.remote(**options)(ShardActor).remote(settings)
+        return ray.remote(**options)(ShardActor).remote(self._settings)
 
     def next_place(self) -> Place:
-        if self._has_failed:
-            ray.kill(self._actor, no_restart=False)
+        if self._has_failed:  # Ray restarts an actor that dies, but not one that could not start
+            ray.kill(self._actor)
+            self._actor = self._new_actor()
         place = self._ask_for_place()
         self._has_failed = isinstance(place, ServiceError)
         if isinstance(place, ServiceError):
@@ -59,20 +67,24 @@ class ActorKeeper:
         return place
 
     def _ask_for_place(self) -> Place | ServiceError:
+        complain_at = time.monotonic() + _SECONDS_TO_COMPLAIN
+        answer = self._actor.place.remote()
         while True:
             try:
-                answer = self._actor.place.remote()
-                while not ray.wait([answer], timeout=_SECONDS_TO_COMPLAIN)[0]:
-                    _log.warning("shard %d is still starting, or Ray has no free CPU for it", self._shard)
-                return ray.get(answer)  # type: ignore[no-any-return]
+                return ray.get(answer, timeout=1)  # type: ignore[no-any-return]
+            except ray.exceptions.GetTimeoutError:
+                pass
             except ray.exceptions.ActorUnavailableError:
                 time.sleep(_RETRY_S)
+                answer = self._actor.place.remote()
             except ray.exceptions.RayError as error:
-                if self._run and "restart" in str(error):
-                    time.sleep(_RETRY_S)
-                    continue
                 reason = str(error).strip().splitlines()[-1]
-                return ServiceError("cluster", f"{reason}. Each node needs the same version of kfstream")
+                return ServiceError("cluster", f"{reason}; is the same kfstream installed on each node?")
+            if time.monotonic() > complain_at:
+                complain_at += _SECONDS_TO_COMPLAIN
+                _log.warning(
+                    "shard %d is slow to start, or Ray has no free CPU for it", self._settings.share.shard
+                )
 
     def outlive(self) -> None:
         with suppress(ray.exceptions.RayError):
@@ -82,6 +94,22 @@ class ActorKeeper:
         with suppress(ray.exceptions.RayError):
             ray.get(self._actor.stop.remote(), timeout=_SECONDS_TO_STOP if self._run else 0)
         ray.kill(self._actor)
+
+
+def _load_kernels() -> None:
+    feed.load()
+
+
+def _warm_each_node(leaving: threading.Event) -> None:
+    """A node compiles the kernels on its first run, which must not be when it takes over a shard."""
+    warmed, load = set(), ray.remote(num_cpus=0, max_retries=0)(_load_kernels)
+    while not leaving.wait(_LOOK_FOR_NODES_S):
+        for node in ray.nodes():
+            if node["Alive"] and node["Resources"].get("CPU") and node["NodeID"] not in warmed:
+                warmed.add(node["NodeID"])
+                load.options(
+                    scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+                ).remote()
 
 
 @contextmanager
@@ -102,6 +130,7 @@ def joined(address: str, host: str) -> Iterator[None]:
         ray.init(address.removeprefix("tcp://"), logging_level=logging.WARNING, **own)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise ServiceError("cluster", f"--ray {address}: cannot join: {error}") from None
+    leaving = threading.Event()
     try:
         if (
             is_loopback(host)
@@ -111,6 +140,8 @@ def joined(address: str, host: str) -> Iterator[None]:
                 "bad_setting",
                 "the cluster spans machines, so shards cannot stay on loopback; give --host, with keys or --insecure",
             )
+        threading.Thread(target=_warm_each_node, args=(leaving,), name="warming", daemon=True).start()
         yield
     finally:
+        leaving.set()
         ray.shutdown()

@@ -36,11 +36,13 @@ class Shards:
         self.up: set[int] = set()
         self.fatal: KfstreamError | None = None
         self._stopping = threading.Event()
+        self._followers: list[threading.Thread] = []
         self._stoppers: list[threading.Thread] = []
 
     def start(self) -> None:
         for shard in range(len(self._keepers)):
-            threading.Thread(target=self._follow, args=(shard,), name=f"shard {shard}", daemon=True).start()
+            self._followers.append(threading.Thread(target=self._follow, args=(shard,), daemon=True))
+            self._followers[-1].start()
 
     def _follow(self, shard: int) -> None:
         keeper, pause = self._keepers[shard], 0.0
@@ -84,3 +86,5 @@ class Shards:
         self.begin_stop()
         for stopper in self._stoppers:
             stopper.join()
+        for follower in self._followers:
+            follower.join(_LONGEST_PAUSE_S)

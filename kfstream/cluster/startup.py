@@ -1,9 +1,10 @@
 """Starting a service as one process or as shards, on data that is laid out to match."""
 
 import logging
+import os
 import threading
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 
 from kfstream.cluster.front import Front
@@ -22,6 +23,7 @@ from kfstream.store.opening import open_data
 from kfstream.timeline.arrival import feed
 
 _log = logging.getLogger(__name__)
+_FILES_FOR_A_SHARD = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +63,8 @@ def run(settings: Settings, scale: Scale, models: Sequence[CompiledModel]) -> No
 
 
 def _join_ray(stack: ExitStack, address: str, host: str) -> type[Keeper]:
+    # Or each call to an actor that is restarting takes a second or two to fail. Ray reads it on import.
+    os.environ.setdefault("RAY_timeout_ms_task_wait_for_death_info", "0")
     try:
         from kfstream.cluster.actors import ActorKeeper, joined
     except ImportError:
@@ -71,11 +75,20 @@ def _join_ray(stack: ExitStack, address: str, host: str) -> type[Keeper]:
     return ActorKeeper
 
 
+def _allow_open_files(more: int) -> None:
+    with suppress(ImportError, ValueError):
+        import resource
+
+        allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(allowed + more, most), most))
+
+
 def _run_front(
     settings: Settings, each: Sequence[Settings], keeper_of: type[Keeper], given: Sequence[CompiledModel]
 ) -> None:
     credentials = settings.access.admit_self() if settings.access else None
     stopping = threading.Event()
+    _allow_open_files(_FILES_FOR_A_SHARD * len(each))
     with ExitStack() as stack:
         sockets = stack.enter_context(listening(settings))
         feed.load()  # or on a first run every shard would compile the kernels

@@ -136,7 +136,7 @@ class Probes:
             thread.join()
 
 
-def test_each_failure(cluster, postgres):
+def test_each_failure(cluster, postgres, request):
     nodes, figures = [add_worker(cluster) for _ in range(2)], {}
     arguments = ["cart_pendulum", "--ray", cluster.address, "--shards", 2, "--data", postgres.new_url()]
 
@@ -181,4 +181,5 @@ def test_each_failure(cluster, postgres):
     print(
         f"{acknowledged.total():,} measurements acknowledged; the same state as one calm process, bit for bit"
     )
-    assert max(figures["a node killed"], figures["a node frozen"]) < MOST_SECONDS
+    if request.config.getoption("--long"):  # a time means something only on an idle machine
+        assert max(figures["a node killed"], figures["a node frozen"]) < MOST_SECONDS

@@ -29,16 +29,8 @@ def isolated(request):
 @pytest.mark.timeout(900)
 def test_a_cluster_of_two_worker_nodes_survives_each_failure(isolated, request):
     skip_or_fail(request, why_no_postgres())
-    inner = [
-        "-m",
-        "pytest",
-        "--cluster",
-        "-q",
-        "-s",
-        "-p",
-        "no:cacheprovider",
-        Path(__file__).with_name("ray_failures.py"),
-    ]
+    inner = ["-m", "pytest", "--cluster", "-q", "-s", "--show-capture=no", "-p", "no:cacheprovider"]
+    inner += ["--long"] * request.config.getoption("--long") + [Path(__file__).with_name("ray_failures.py")]
     done = subprocess.run([*isolated, sys.executable, *inner], capture_output=True, text=True)
     print(done.stdout)
     assert done.returncode == 0, done.stderr
