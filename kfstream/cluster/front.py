@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
+from functools import partial
 from hashlib import blake2b
 
 import zmq
@@ -42,9 +43,10 @@ class Front:
         self._shards, self._limits, self._bell = shards, limits, bell
         self._poller = zmq.Poller()
         self._forwarder = Forwarder(context, self._poller, self._ports.estimates, limits, credentials)
-        # It finds the shards as any client does, by asking this very loop.
-        self._connection = Connection(from_here(self._ports.endpoints["control"]), PATIENCE_S, credentials)
-        self._relay = Relay(self._ports, self._connection, models, limits, lambda: self._hello, bell.ring)
+        # These find the shards as any client does, by asking this very loop.
+        connect = partial(Connection, from_here(self._ports.endpoints["control"]), PATIENCE_S, credentials)
+        self._connection = connect()
+        self._relay = Relay(self._ports, connect, models, limits, lambda: self._hello, bell.ring)
         self._inlets = [self._ports.measurements, *(upstream.socket for upstream in self._upstreams)]
         for socket in (bell.heard_on, self._ports.control, self._ports.estimates):
             self._poller.register(socket, zmq.POLLIN)

@@ -15,6 +15,8 @@ from kfstream.service import calls
 from kfstream.service.ports import Ports
 
 _log = logging.getLogger(__name__)
+# A shard answers each connection in order, so peers that wait at the same time get different ones, up to this many.
+MOST_CONNECTIONS = 8
 _ABOUT_MODELS = ("put_model", "try_model")
 
 
@@ -29,6 +31,7 @@ class _Call:
 
 @dataclass(slots=True)
 class _Line:
+    connection: Connection
     arrived: deque[_Call] = field(default_factory=deque)
     passed_on: deque[_Call] = field(default_factory=deque)
     weight: int = 0
@@ -44,13 +47,14 @@ class Relay:
     def __init__(
         self,
         ports: Ports,
-        shards: Connection,
+        connect: Callable[[], Connection],
         models: Models,
         limits: Limits,
         hello: Callable[[], Fields],
         wake: Callable[[], None],
     ) -> None:
-        self._ports, self._shards, self._models, self._limits = ports, shards, models, limits
+        self._ports, self._connect, self._models, self._limits = ports, connect, models, limits
+        self._users: dict[Connection, int] = {}
         self._hello, self._wake = hello, wake
         self._model_changes = ThreadPoolExecutor(1, "models")
         self._lines: dict[bytes, _Line] = {}
@@ -66,15 +70,26 @@ class Relay:
             call.fields, _, call.ignored = calls.read_call(frames[-1], self._limits)
         except KfstreamError as error:
             call.answer = _failed(error)
-        line = self._lines.get(frames[0]) or _Line()
+        line = self._lines.get(frames[0])
         is_hello = call.fields.get("op") == "hello"
-        if prompt := self._hello() if is_hello else calls.refusal_if_busy(line.weight, self._weight):
+        if (
+            prompt := self._hello()
+            if is_hello
+            else calls.refusal_if_busy(line.weight if line else 0, self._weight)
+        ):
             self._ports.reply(call.envelope, calls.reply(prompt, call.ignored))
             return
-        self._lines[frames[0]] = line
+        line = self._lines[frames[0]] = line or _Line(self._least_used())
         line.arrived.append(call)
         line.weight += call.weight
         self._weight += call.weight
+
+    def _least_used(self) -> Connection:
+        if all(self._users.values()) and len(self._users) < MOST_CONNECTIONS:
+            self._users[self._connect()] = 0
+        connection = min(self._users, key=self._users.__getitem__)
+        self._users[connection] += 1
+        return connection
 
     def resume(self) -> None:
         for peer, line in list(self._lines.items()):
@@ -91,22 +106,24 @@ class Relay:
                 )
             ):
                 line.passed_on.append(call := line.arrived.popleft())
-                call.answer = call.answer or self._pass_on(call.fields)
+                call.answer = call.answer or self._pass_on(call.fields, line.connection)
                 call.answer.add_done_callback(lambda _: self._wake())
             if not line.weight:
-                del self._lines[peer]
+                self._users[self._lines.pop(peer).connection] -= 1
 
-    def _pass_on(self, fields: Fields) -> Future[Fields]:
+    def _pass_on(self, fields: Fields, connection: Connection) -> Future[Fields]:
         if fields["op"] in _ABOUT_MODELS:
             return self._model_changes.submit(self._models.change, fields)
         try:
-            return self._shards.submit(fields)
+            return connection.submit(fields)
         except KfstreamError as error:
             return _failed(error)
 
     def close(self) -> None:
         self._models.close()
         self._model_changes.shutdown(cancel_futures=True)
+        for connection in self._users:
+            connection.close()
 
 
 def _outcome_of(answer: Future[Fields]) -> Fields | KfstreamError:

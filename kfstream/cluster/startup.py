@@ -12,6 +12,7 @@ from kfstream.cluster.keeping import Keeper, Shards
 from kfstream.cluster.layouts import arrange
 from kfstream.cluster.models import Models
 from kfstream.cluster.processes import ProcessKeeper
+from kfstream.cluster.relay import MOST_CONNECTIONS
 from kfstream.errors import ServiceError
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.sockets import Bell
@@ -23,7 +24,7 @@ from kfstream.store.opening import open_data
 from kfstream.timeline.arrival import feed
 
 _log = logging.getLogger(__name__)
-_FILES_FOR_A_SHARD = 12
+_FILES_FOR_A_SHARD = 4 * MOST_CONNECTIONS + 12
 
 
 @dataclass(frozen=True, kw_only=True)

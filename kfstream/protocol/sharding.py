@@ -17,8 +17,8 @@ _MOST_PROBLEMS = 10
 
 
 def shard_of(id: bytes, shards: int) -> int:
-    """Part of the protocol and of the store's format. It takes the high bits: keys 0 to 3 share their lowest."""
-    return crc32(id) * shards >> 32
+    """Part of the protocol and of the store's format. A CRC alone spreads numbered keys unevenly."""
+    return (crc32(id) * 0x9E3779B1 & 0xFFFFFFFF) * shards >> 32
 
 
 class Share(NamedTuple):

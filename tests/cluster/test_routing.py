@@ -7,21 +7,24 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import chisquare
 
 from kfstream.protocol.sharding import Share, shard_of, split_body
 
 
 def test_the_hash_never_changes():
     # 0xCBF43926 is the published check value of CRC-32.
-    assert shard_of(b"123456789", 2**32) == 0xCBF43926
-    assert [shard_of(b"123456789", shards) for shards in (1, 2, 3, 8, 256)] == [0, 1, 2, 6, 0xCB]
+    place = Fraction(0xCBF43926 * 2654435761, 2**32) % 1
+    for shards in (1, 2, 3, 8, 256, 2**32):
+        assert shard_of(b"123456789", shards) == int(place * shards)
 
 
 @pytest.mark.parametrize("shards", [2, 3, 4, 16])
-@pytest.mark.parametrize("form", ["cart/%d", "cart/unit-%06d", "cart/%d/left"])
-def test_numbered_keys_spread_evenly(form, shards):
-    counts = Counter(shard_of((form % key).encode(), shards) for key in range(10_000))
-    assert max(counts.values()) < 1.1 * 10_000 / shards
+@pytest.mark.parametrize("form", ["cart/%d", "bench/%d", "cart/unit-%06d", "cart/%d/left"])
+@pytest.mark.parametrize("keys", [1000, 10_000])
+def test_numbered_keys_spread_as_evenly_as_chance(keys, form, shards):
+    counts = Counter(shard_of((form % key).encode(), shards) for key in range(keys))
+    assert chisquare([counts[shard] for shard in range(shards)]).pvalue > 0.001
 
 
 @given(st.integers(1, 12), st.integers(1, 12))

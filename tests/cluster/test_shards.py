@@ -141,6 +141,18 @@ def test_bad_published_messages_are_counted_once(three):
         assert peer.ask(op="stats")["outcomes"]["invalid"] == before + 4
 
 
+def test_a_plain_peer_that_waits_for_a_slow_filter_holds_up_no_other(three):
+    slow, quick = [id for key in range(50) if shard_of((id := f"lanes/{key}").encode(), 3) == 0][:2]
+    with Peer(three.port, "lanes") as waiting, Peer(three.port, "lanes") as peer:
+        peer.ask(op="put_model", model=walk("lanes", stream={"window": 1e6}, initial={"x": [0], "P": 1}))
+        backwards = [{"t": -t, "z": 0} for t in range(6000)]
+        waiting.control.send(msgpack.packb({"op": "send", "id": slow, "body": backwards}))
+        wait_until(lambda: peer.ask(op="list", id="lanes")["ids"])
+        assert peer.ask(op="send", id=quick, body={"t": 1, "z": 3})["outcomes"] == {"updated": 1}
+        assert not waiting.control.poll(0)
+        assert msgpack.unpackb(waiting.control.recv())["outcomes"] == {"updated": 1, "revised": 5999}
+
+
 def test_a_model_that_one_shard_refuses_changes_on_none(client):
     client.put_model(walk("changing"))
     client.send(id := key_on(2, 3, "changing"), t=1, z=1)

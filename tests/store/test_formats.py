@@ -1,12 +1,16 @@
-"""A store of each released format must open for ever. Never write one of these folders again.
+"""A store of each released format must open for ever. Never write one of these again.
 
-When FORMAT rises, add its folder by running this file, with tests/ on PYTHONPATH.
+When FORMAT rises, add its stores by running this file, with tests/ on PYTHONPATH.
 """
 
 import json
 import shutil
 import sqlite3
+import subprocess
+import time
 from contextlib import closing
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +18,7 @@ import pytest
 from pytest import approx
 
 import kfstream
+from database import Postgres, execute
 from kfstream.store.interface import FORMAT
 from kfstream.timeline.saving import Restorer, layout_of
 from serving import Service, command, walk
@@ -45,25 +50,44 @@ AFTERWARDS = [
 ]
 
 
-def write_store(folder):
-    with Service("--data", folder) as service, kfstream.Client(service.address) as client:
+def write_store(data, shards):
+    with Service("--data", data) as service, kfstream.Client(service.address) as client:
         for model in MODELS:
             client.put_model(model)
         client.create("walk/own", params={"r": 5})
         for id, measurement in IN_SNAPSHOT:
             client.send(id, measurement)
-    with Service("--data", folder) as service, kfstream.Client(service.address) as client:
+    with Service("--data", data, "--shards", shards) as service, kfstream.Client(service.address) as client:
         for id, measurement in IN_JOURNAL:
             client.send(id, measurement)
         service.stop(9)
-    with closing(sqlite3.connect(folder / "store.sqlite")) as database:
-        database.execute("PRAGMA wal_checkpoint")
-    (folder / "lock").unlink()
 
 
+def write_folder(folder, shards):
+    write_store(folder, shards)
+    time.sleep(1)  # for the shards to notice
+    for file in folder.rglob("store.sqlite"):
+        with closing(sqlite3.connect(file)) as database:
+            database.execute("PRAGMA wal_checkpoint")
+        file.with_name("lock").unlink()
+
+
+def write_dump(file):
+    with Postgres() as postgres:
+        write_store(url := postgres.new_url(), shards=2)
+        dump = subprocess.check_output(["pg_dump", "--inserts", "--no-owner", url], text=True)
+    file.write_text(
+        "".join(f"{line}\n" for line in dump.splitlines() if line and line[:2] not in ("--", "\\r", "\\u"))
+    )
+
+
+@pytest.mark.parametrize("kind", ["", "-shards", "-shards.sql"])
 @pytest.mark.parametrize("format", range(1, FORMAT + 1))
-def test_a_store_from_the_first_release_of_its_format_opens_whole(format, tmp_path):
-    data = shutil.copytree(HERE / f"format{format}", tmp_path / "data")
+def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, tmp_path, request):
+    if (stored := HERE / f"format{format}{kind}").is_dir():
+        data = shutil.copytree(stored, tmp_path / "data")
+    else:
+        execute(data := request.getfixturevalue("postgres").new_url(), stored.read_text())
     filters = {
         "walk/a": kfstream.Filter(MODELS[0]),
         "walk/own": kfstream.Filter(MODELS[0], params={"r": 5}),
@@ -71,7 +95,10 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, tmp_pa
     }
     for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS:
         filters[id].observe(**measurement)
-    with Service("--data", data) as service, kfstream.Client(service.address) as client:
+    with (
+        Service("--data", data, "--retain-age", "99999d") as service,
+        kfstream.Client(service.address) as client,
+    ):
         for id, measurement in AFTERWARDS:
             client.send(id, measurement)
         for id, running in filters.items():
@@ -84,9 +111,8 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, tmp_pa
             )
             assert client.stats(id)["outcomes"] == running.outcomes
     lines = [json.loads(line) for line in command("export", "--data", data).stdout.splitlines()]
-    assert lines[1:] == [
-        {"id": id} | measurement for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS
-    ]
+    sent = [{"id": id} | measurement for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS]
+    assert sorted(lines[1:], key=itemgetter("id")) == sorted(sent, key=itemgetter("id"))
 
 
 def test_a_saved_timeline_survives_fields_being_added_dropped_and_moved():
@@ -123,5 +149,10 @@ def test_a_saved_timeline_survives_fields_being_added_dropped_and_moved():
 
 
 if __name__ == "__main__":
-    (folder := HERE.resolve() / f"format{FORMAT}").mkdir()
-    write_store(folder)
+    for name, write in {
+        "": partial(write_folder, shards=1),
+        "-shards": partial(write_folder, shards=2),
+        "-shards.sql": write_dump,
+    }.items():
+        if not (path := HERE.resolve() / f"format{FORMAT}{name}").exists():
+            write(path)
