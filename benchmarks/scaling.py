@@ -1,23 +1,27 @@
 """What shards gain, what the forwarder costs, and what one full shard needs."""
 
 import itertools
+import os
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import kfstream
 from benchmarks.footprint import cpu_seconds, resident_bytes
 from benchmarks.measure import Trial, Verdict, at_least, in_turns, timing
-from benchmarks.problems import PLANE
+from benchmarks.problems import PLANE, Floats
 from benchmarks.services import Traffic, driven, serving
 from benchmarks.throughput import BLOCK, trial_of
+from kfstream.store.opening import is_database
 
 _KEYS = list(map(str, range(BLOCK)))
 _BLOCKS, _GAP_NS = 100, 100_000_000
-_FILTERS_OF_A_SHARD, _SECONDS_TO_FILL, _SECONDS_MEASURED = 100_000, 20, 40
+_FILTERS_OF_A_SHARD, _SECONDS_TO_FILL, _SECONDS_MEASURED = 50_000, 20, 120
 
 
 def _carts(client: kfstream.Client) -> Trial:
@@ -59,31 +63,56 @@ def forwarder() -> Iterator[Verdict]:
     yield Verdict(work, f"{1e6 / front:,.0f} a second, {one / front:.0%} of one process")
 
 
-def full_shard() -> Iterator[Verdict]:
-    """Each filter is read once a second, in acknowledged blocks. KFSTREAM_DATA can name an empty database."""
+def _send_each_second(client: kfstream.Client, seconds: range) -> float:
+    """A reading for every filter, in acknowledged blocks. Returns the longest that one waited, from its due time."""
     fleets = [list(map(str, range(first, first + BLOCK))) for first in range(0, _FILTERS_OF_A_SHARD, BLOCK)]
-    z = PLANE.readings(BLOCK).tobytes()
-    with serving() as (process, client):
-        client.put_model(PLANE.model())
-
-        def run(seconds: range) -> None:
-            started = time.monotonic()
-            for turn, (second, keys) in enumerate(itertools.product(seconds, fleets)):
-                time.sleep(max(0, started + turn / len(fleets) - time.monotonic()))
-                client.enqueue(
-                    "bench", {"t_ns": np.full(BLOCK, second * 10**9).tobytes(), "z": z, "keys": keys}
-                )
+    z, started, longest = PLANE.readings(BLOCK), time.monotonic(), 0.0
+    for turn, (second, keys) in enumerate(itertools.product(seconds, fleets)):
+        due = started + turn / len(fleets)
+        time.sleep(max(0, due - time.monotonic()))
+        t_ns, readings = np.full(BLOCK, second * 10**9), np.roll(z, second, axis=0)
+        client.enqueue("bench", {"t_ns": t_ns.tobytes(), "z": readings.tobytes(), "keys": keys})
+        if turn % 10 == 9:
             client.flush()
+            longest = max(longest, time.monotonic() - due)
+    return longest
 
-        run(range(1, _SECONDS_TO_FILL + 1))
-        before, journal, started = cpu_seconds(process.pid), client.stats()["journal"], time.monotonic()
-        run(range(_SECONDS_TO_FILL + 1, _SECONDS_TO_FILL + _SECONDS_MEASURED + 1))
-        seconds = time.monotonic() - started
-        cores, memory = (cpu_seconds(process.pid) - before) / seconds, resident_bytes(process.pid)
-        written = (client.stats()["journal"]["bytes"] - journal["bytes"]) / seconds
+
+def _bytes_written(data: str, pid: int) -> int:
+    """To the database's write-ahead log, or else to files."""
+    if not is_database(data):
+        return int(Path(f"/proc/{pid}/io").read_text().split("wchar:")[1].split()[0])
+    import psycopg
+
+    with psycopg.connect(data) as connection:
+        return int(connection.execute("SELECT pg_current_wal_lsn() - '0/0'").fetchall()[0][0])
+
+
+def full_shard() -> Iterator[Verdict]:
+    """KFSTREAM_DATA can name an empty database to use."""
+    work = f"One shard, {_FILTERS_OF_A_SHARD:,} filters at 1 Hz"
+    with tempfile.TemporaryDirectory() as folder:
+        data = os.environ.get("KFSTREAM_DATA", folder)
+        with serving("--data", data) as (process, client):
+
+            def spent() -> Floats:
+                return np.array(
+                    [time.monotonic(), cpu_seconds(process.pid), _bytes_written(data, process.pid)]
+                )
+
+            client.put_model(PLANE.model())
+            _send_each_second(client, range(1, _SECONDS_TO_FILL))
+            before = spent()
+            longest = _send_each_second(client, range(_SECONDS_TO_FILL, _SECONDS_TO_FILL + _SECONDS_MEASURED))
+            seconds, cpu, written = spent() - before
+            memory = resident_bytes(process.pid)
+        started = time.monotonic()
+        with serving("--data", data):
+            restart = time.monotonic() - started
+    cost = (
+        f"{cpu / seconds:.2f} cores, {memory / 1e9:.1f} GB, writes {written / seconds / 1e6:.0f} MB a second"
+    )
+    yield Verdict(work, cost, "keeps up", seconds < 1.1 * _SECONDS_MEASURED)
     yield Verdict(
-        f"One shard, {_FILTERS_OF_A_SHARD:,} filters at 1 Hz",
-        f"{cores:.2f} cores, {memory / 1e9:.2f} GB, {written / 1e6:.1f} MB of journal a second",
-        "keeps up",
-        seconds < 1.1 * _SECONDS_MEASURED,
+        work, f"the longest wait is {longest:.1f} s; a restart after `kill -9` takes {restart:.0f} s"
     )

@@ -27,7 +27,12 @@ def serving(*words: object) -> Iterator[tuple[subprocess.Popen[str], kfstream.Cl
         subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=folder) as process,
     ):
         try:
-            ready = next(line for line in process.stderr or () if "serving on" in line)
+            ready = ""
+            for ready in process.stderr or ():
+                if "serving on" in ready:
+                    break
+            else:
+                sys.exit(f"the service ended with status {process.wait()}: {ready}")
             with kfstream.Client(ready.split("serving on ")[1].split()[0], timeout=60) as client:
                 yield process, client
         finally:

@@ -75,7 +75,11 @@ def serve(
     shard_port: Annotated[
         int,
         _setting(
-            "shard-port", "The shards' first port, three for each; 0 picks free ones.", min=0, max=65533
+            "shard-port",
+            "The shards' first port, three for each; 0 picks free ones.",
+            metavar="PORT",
+            min=0,
+            max=65533,
         ),
     ] = 0,
     ray: Annotated[

@@ -82,6 +82,7 @@ def _be_a_shard() -> None:
     if not isinstance(place, ServiceError):
         stopping.wait()
         shard.stop()
+    os._exit(0)  # unloading the compiler would take longer than stopping did
 
 
 def _end_with_the_front() -> None:

@@ -96,9 +96,12 @@ class Engine:
         return prior if start.t is None else replace(prior, t=start.t)
 
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
-        line = Timeline(**self._timeline_shapes)
-        self.reset(line, prior or self.model.default_prior)
+        self.reset(line := self.blank_timeline(), prior or self.model.default_prior)
         return line
+
+    def blank_timeline(self) -> Timeline:
+        """It cannot run until it is reset or restored."""
+        return Timeline(**self._timeline_shapes)
 
     def reset(self, line: Timeline, prior: Prior) -> None:
         """Start again from a prior. The counts and the sequence number carry on."""

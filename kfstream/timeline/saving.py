@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kfstream.estimators.design import steady_gains
 from kfstream.model.compiled import Prior
 from kfstream.timeline.arrival import ROOM
 from kfstream.timeline.engine import Engine
@@ -64,15 +65,16 @@ class Restorer:
         return made.view(np.int64).reshape(len(words), -1)
 
     def restore(self, fields: bytes, history: bytes, prior: Prior) -> Timeline:
-        engine, line = self._engine, self._engine.new_timeline(prior)
+        engine, line = self._engine, self._engine.blank_timeline()
+        line.steady_gains = steady_gains(engine.model, prior)
         split = self._old["reading"].itemsize // 8
         rows = np.frombuffer(history, np.int64).reshape(-1, split + self._old["belief"].itemsize // 8)
-        engine.rules.health_counts[line.health] -= 1
         line.image[:] = self._converted("timeline", np.frombuffer(fields, np.int64)[None])[0]
         engine.rules.health_counts[line.health] += 1
         line.held.view(self._new["reading"])["timeline"] = line.address
-        line.history = np.empty((1 << (len(rows) + ROOM - 1).bit_length(), line.history.shape[1]), np.int64)
         line.head, line.count, ours = 0, len(rows), len(line.held)
+        width = ours + len(engine.rules.belief.image)
+        line.history = np.empty((1 << (len(rows) + ROOM - 1).bit_length(), width), np.int64)
         line.history[: len(rows), :ours] = self._converted("reading", rows[:, :split])
         line.history[: len(rows), ours:] = self._converted("belief", rows[:, split:])
         return line

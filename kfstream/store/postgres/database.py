@@ -23,7 +23,7 @@ _SCHEMA = f"""
         PRIMARY KEY (store, number));
     CREATE TABLE kfstream_snapshot (
         store integer, kind text, digest bytea, key bytea, checksum bigint, part bytea,
-        PRIMARY KEY (store, kind, digest));
+        PRIMARY KEY (store, kind, digest)) WITH (toast_tuple_target = 8160);
     -- Compressing takes longer than writing.
     ALTER TABLE kfstream_journal ALTER batch SET STORAGE EXTERNAL;
     ALTER TABLE kfstream_snapshot ALTER part SET STORAGE EXTERNAL;
