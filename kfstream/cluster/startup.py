@@ -70,7 +70,7 @@ def _join_ray(stack: ExitStack, address: str, host: str) -> type[Keeper]:
         from kfstream.cluster.actors import ActorKeeper, joined
     except ImportError:
         raise ServiceError(
-            "bad_setting", "--ray needs the cluster extra: pip install 'kfstream[cluster]'"
+            "bad_setting", "--ray needs the cluster extra: pip install '.[cluster]' in kfstream's folder"
         ) from None
     stack.enter_context(joined(address, host))
     return ActorKeeper

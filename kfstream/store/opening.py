@@ -16,7 +16,9 @@ def open_data(location: str, serving: bool) -> Data:
         try:
             from kfstream.store.postgres.database import Database
         except ImportError:
-            raise StoreError("PostgreSQL needs the cluster extra: pip install 'kfstream[cluster]'") from None
+            raise StoreError(
+                "PostgreSQL needs the cluster extra: pip install '.[cluster]' in kfstream's folder"
+            ) from None
         return Database(location, serving)
     if "://" in location:
         raise StoreError(

@@ -18,10 +18,10 @@ from workload import checked_load
 
 # As docs/scaling.md advises.
 HEALTH_CHECKS = {
-    "health_check_initial_delay_ms": 1000,
-    "health_check_period_ms": 200,
-    "health_check_timeout_ms": 400,
-    "health_check_failure_threshold": 3,
+    "RAY_health_check_initial_delay_ms": "1000",
+    "RAY_health_check_period_ms": "200",
+    "RAY_health_check_timeout_ms": "400",
+    "RAY_health_check_failure_threshold": "3",
 }
 MOST_SECONDS = 5
 PROBES = [next(id for key in range(99) if shard_of((id := f"probe/{key}").encode(), 2) == n) for n in (0, 1)]
@@ -39,11 +39,11 @@ def cluster(tmp_path, monkeypatch):
         "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{free_port()}",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
-    for name, value in quiet.items():
+    for name, value in (quiet | HEALTH_CHECKS).items():
         monkeypatch.setenv(name, value)
     from ray.cluster_utils import Cluster
 
-    head = {"include_dashboard": False, "no_monitor": True, "_system_config": HEALTH_CHECKS}
+    head = {"include_dashboard": False, "no_monitor": True}
     running = Cluster(
         initialize_head=True, head_node_args=head | {"num_cpus": 0, "node_ip_address": "127.0.0.1"}
     )
