@@ -8,7 +8,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 import kfstream
-from benchmarks.measure import Verdict, at_least, in_turns, timing
+from benchmarks.measure import Verdict, at_least, in_turns, repeated
 from benchmarks.peers import check_agreement, listed
 from benchmarks.problems import MISSING, Floats
 
@@ -101,6 +101,6 @@ def cart() -> Iterator[Verdict]:
         check_agreement("FilterPy", ours, theirs)
         work = f"Cart and pendulum, {kind.upper()}"
         medians = in_turns(
-            work, {"kfstream": timing(ours, STEPS), "FilterPy": timing(theirs, STEPS)}, "us a step"
+            work, {"kfstream": repeated(ours, STEPS), "FilterPy": repeated(theirs, STEPS)}, "us a step"
         )
         yield at_least(work, medians["FilterPy"] / medians["kfstream"], 50, "FilterPy")

@@ -6,7 +6,7 @@ import numpy as np
 
 import kfstream
 from benchmarks import peers
-from benchmarks.measure import Verdict, at_least, in_turns, timing
+from benchmarks.measure import Verdict, at_least, in_turns, repeated
 from benchmarks.peers import Run, check_agreement
 from benchmarks.problems import PLANE, STEP, Floats, Problem, dense, plane_over
 
@@ -29,7 +29,7 @@ def times(steps: int) -> Floats:
 
 def _race(title: str, runs: dict[str, Run], steps: int) -> dict[str, float]:
     """How many times as fast as each peer the first is."""
-    medians = in_turns(title, {name: timing(run, steps) for name, run in runs.items()}, "us a step")
+    medians = in_turns(title, {name: repeated(run, steps) for name, run in runs.items()}, "us a step")
     ours = medians.pop(next(iter(runs)))
     return {name: median / ours for name, median in medians.items()}
 

@@ -36,6 +36,18 @@ def timing(run: Callable[[], object], steps: int) -> Trial:
     return trial
 
 
+def repeated(run: Callable[[], object], steps: int) -> Trial:
+    """`timing`, for a second at least. A shared machine changes speed more often, which a short trial would catch."""
+
+    def trial() -> float:
+        once, times = timing(run, steps), []
+        while sum(times) * steps < 1e6:
+            times.append(once())
+        return statistics.mean(times)
+
+    return trial
+
+
 def in_turns(title: str, trials: Mapping[str, Trial], unit: str, rounds: int = ROUNDS) -> dict[str, float]:
     """Each one's median. Taking turns spreads the machine's moods over all of them."""
     results = [[trial() for trial in trials.values()] for _ in range(rounds)]

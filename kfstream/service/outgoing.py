@@ -19,6 +19,7 @@ Echo = tuple[Sequence[float], dict[str, Any] | None]
 _ECHOED = ("truth", "u", "R", "params", "n")
 _STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
 _PACKED_ZERO = msgpack.packb(0.0)
+_BIN_32 = b"\xc6"
 _PLACEHOLDERS = len(msgpack.packb({"x": None, "P": None})) - 1
 _MOST_BYTES_AT_ONCE = 1 << 16
 
@@ -87,20 +88,22 @@ class EstimatePacker:
     def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
         """The estimate block for some rows of the results."""
         facts, z, keys = out.facts[rows], block.z.reshape(len(block.t_ns), -1), block.keys
-        if not np.array_equal(tags := facts[:, r.TAG], np.arange(len(z))):
+        if out.eventful or len(facts) != len(z):  # else each row of the block has its estimate
+            tags = facts[:, r.TAG]
             z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
-        fields = {
-            "id": id,
-            "sensor": self._sensor_names[sensor],
-            "seq": facts[:, r.SEQ].tobytes(),
-            "t_ns": facts[:, r.TIME].tobytes(),
-            "x": out.x[rows].data,
-            "P": out.P[rows].data,
-            "nis": out.nis[rows].data,
-            "reading_t_ns": facts[:, r.STAMP].tobytes(),
-            "z": z.data,
-        } | ({} if keys is None else {"keys": keys})
-        parts = [self._packer.pack_map_header(len(fields) + 2), self._pack(fields)[1:]]
+        plain = {"id": id, "sensor": self._sensor_names[sensor]} | ({} if keys is None else {"keys": keys})
+        arrays = {
+            "seq": facts[:, r.SEQ].copy(),
+            "t_ns": facts[:, r.TIME].copy(),
+            "x": out.x[rows],
+            "P": out.P[rows],
+            "nis": out.nis[rows],
+            "reading_t_ns": facts[:, r.STAMP].copy(),
+            "z": z,
+        }
+        parts = [self._packer.pack_map_header(len(plain) + len(arrays) + 2), self._pack(plain)[1:]]
+        for key, array in arrays.items():  # the packer would copy each of them three times more
+            parts += self._pack(key), _BIN_32 + array.nbytes.to_bytes(4, "big"), array.data
         # These words come packed already, each padded with zeros.
         for key, words in (
             ("status", _STATUSES[facts[:, r.OUTCOME]]),
