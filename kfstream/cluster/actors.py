@@ -107,9 +107,8 @@ def _warm_each_node(leaving: threading.Event) -> None:
         for node in ray.nodes():
             if node["Alive"] and node["Resources"].get("CPU") and node["NodeID"] not in warmed:
                 warmed.add(node["NodeID"])
-                load.options(
-                    scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-                ).remote()
+                there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+                load.options(scheduling_strategy=there).remote()
 
 
 @contextmanager
@@ -132,10 +131,8 @@ def joined(address: str, host: str) -> Iterator[None]:
         raise ServiceError("cluster", f"--ray {address}: cannot join: {error}") from None
     leaving = threading.Event()
     try:
-        if (
-            is_loopback(host)
-            and len({node["NodeManagerAddress"] for node in ray.nodes() if node["Alive"]}) > 1
-        ):
+        machines = {node["NodeManagerAddress"] for node in ray.nodes() if node["Alive"]}
+        if is_loopback(host) and len(machines) > 1:
             raise ServiceError(
                 "bad_setting",
                 "the cluster spans machines, so shards cannot stay on loopback; give --host, with keys or --insecure",

@@ -44,23 +44,19 @@ def run(settings: Settings, scale: Scale, models: Sequence[CompiledModel]) -> No
         layout = (
             arrange(data, scale.shards, scale.copy_from, settings) if data else Layout(0, scale.shards or 1)
         )
+        each = [settings.for_shard(data, layout, shard) for shard in range(layout.shards)]
         if layout.shards == 1 and not scale.ray:
-            run_service(settings.for_shard(data, layout, 0), models)
+            run_service(each[0], models)
         else:
-            if scale.shard_port + 3 * layout.shards > 65536:
-                raise ServiceError(
-                    "bad_setting", "--shard-port leaves no room for three ports for each shard"
-                )
-            behind_front = replace(settings, subscribe=(), metrics=None)
-            each = [
-                replace(
-                    behind_front.for_shard(data, layout, shard),
-                    port=scale.shard_port and scale.shard_port + 3 * shard,
-                )
-                for shard in range(layout.shards)
-            ]
-            _run_front(settings, each, keeper_of, models)
+            _run_front(settings, [_behind_front(one, scale.shard_port) for one in each], keeper_of, models)
     _log.info("stopped")
+
+
+def _behind_front(settings: Settings, first_port: int) -> Settings:
+    port = first_port and first_port + 3 * settings.share.shard
+    if port > 65533:
+        raise ServiceError("bad_setting", "--shard-port leaves no room for three ports for each shard")
+    return replace(settings, port=port, subscribe=(), metrics=None)
 
 
 def _join_ray(stack: ExitStack, address: str, host: str) -> type[Keeper]:

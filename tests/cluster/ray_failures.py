@@ -13,7 +13,7 @@ import pytest
 import kfstream
 from database import free_port
 from kfstream.protocol.sharding import shard_of
-from serving import Peer, Service, children_of, counted, wait_until, walk
+from serving import Peer, Service, children_of, command, counted, wait_until, walk
 from workload import checked_load
 
 # As docs/scaling.md advises.
@@ -183,3 +183,23 @@ def test_each_failure(cluster, postgres, request):
     )
     if request.config.getoption("--long"):  # a time means something only on an idle machine
         assert max(figures["a node killed"], figures["a node frozen"]) < MOST_SECONDS
+
+
+def test_keys_and_a_shard_that_cannot_start_while_the_database_is_away(cluster, postgres, tmp_path):
+    node = add_worker(cluster)
+    for name in ("server", "friend"):
+        command("keygen", tmp_path / name)
+    arguments = ["random_walk", "--ray", cluster.address, "--data", postgres.new_url(), "--host", "0.0.0.0"]
+    arguments += ["--key", tmp_path / "server.key_secret", "--allow", tmp_path / "friend.key"]
+    keys = {"key": tmp_path / "friend.key_secret", "server_key": tmp_path / "server.key"}
+    with (
+        Service(*arguments) as service,
+        kfstream.Client(f"127.0.0.1:{service.port}", timeout=60, **keys) as client,
+    ):
+        client.send("random_walk", t=1, z=1)
+        postgres.crash()
+        signal_all(actors_on(node), signal.SIGKILL)
+        wait_until(lambda: "cannot start again" in service.log, 90)
+        postgres.start()
+        client.send("random_walk", t=2, z=1)
+        assert client.get("random_walk").seq == 2

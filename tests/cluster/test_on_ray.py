@@ -27,7 +27,7 @@ def isolated(request):
 
 
 @pytest.mark.timeout(900)
-def test_a_cluster_of_two_worker_nodes_survives_each_failure(isolated, request):
+def test_a_real_cluster_survives_each_failure(isolated, request):
     skip_or_fail(request, why_no_postgres())
     inner = ["-m", "pytest", "--cluster", "-q", "-s", "--show-capture=no", "-p", "no:cacheprovider"]
     inner += ["--long"] * request.config.getoption("--long") + [Path(__file__).with_name("ray_failures.py")]

@@ -56,6 +56,17 @@ def test_one_server_at_a_time_but_any_number_of_readers(opened):
             assert list(reader.batches(after=0)) == [(1, b"one")]
 
 
+def test_pruning_does_not_overtake_a_reader(opened):
+    with opened() as store:
+        for number in range(1, 121):
+            store.commit(Commit(number, b"batch"))
+        with opened(serving=False) as reader:
+            batches = reader.batches(after=0)
+            next(batches)
+            store.prune(120, 1, 0)
+            assert [number for number, _ in batches] == list(range(2, 121))
+
+
 def test_many_rows_and_long_keys_come_back_whole(opened):
     parts = {("a", f"é{key}" + "x" * (9000 if key == 7 else 0)): b"%d" % key for key in range(2500)}
     with opened() as store:

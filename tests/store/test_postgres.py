@@ -71,6 +71,17 @@ def test_the_shards_of_an_earlier_server_cannot_come_back(postgres):
             open_old()
 
 
+def test_a_database_that_has_gone_back_in_time_is_not_written_on(postgres):
+    with opener_of(url := postgres.new_url()) as open_store:
+        store = open_store()
+        store.commit(Commit(1, b"one"))
+        store.commit(Commit(2, b"two"))
+        execute(url, "DELETE FROM kfstream_journal WHERE number = 2")
+        with pytest.raises(LostStoreError, match="has lost commits"):
+            store.commit(Commit(3, b"three", {("a", "x"): b"would not match the journal"}))
+        assert list(open_store().parts("a")) == []
+
+
 class Cutter:
     """A proxy that passes one COMMIT on and then drops the connection, before the answer."""
 

@@ -29,6 +29,7 @@ _PUT_BATCH = f"""
     SELECT %(store)s, %(number)s, %(written)s, coalesce(sum(position + length(batch) + {rows.BYTES_OF_A_ROW}), 0),
         %(checksum)s, %(batch)b
     FROM kfstream_journal WHERE store = %(store)s AND number = %(number)s - 1
+    HAVING count(*) > 0 OR %(number)s = 1
     ON CONFLICT (store, number) DO UPDATE
     SET written = excluded.written, checksum = excluded.checksum, batch = excluded.batch
 """
@@ -57,6 +58,8 @@ class PostgresStore:
         self.name, self._store = self._session.name, store
         self._patience = PATIENCE_S
         self._epoch = self._session.run(lambda connection: self._claim(connection, owner)) if owner else None
+        if not owner:  # so that the service's pruning cannot overtake the reading
+            self._session.run(lambda connection: connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ"))
 
     def _claim(self, connection: Connection, owner: str) -> int:
         ours = "SELECT FROM kfstream_stores WHERE store = %s AND owner = %s"
@@ -68,7 +71,7 @@ class PostgresStore:
         return int(claimed[0])
 
     def _pages(self, query: str, after: Any, size: int, **values: Any) -> Iterator[tuple[Any, ...]]:
-        """The rows of a query that is ordered by its first column. No transaction stays open between pages."""
+        """The rows of a query that is ordered by its first column."""
         while True:
             page = self._session.rows(
                 f"{query} ORDER BY 1 LIMIT {size}", {"store": self._store, "after": after} | values
@@ -107,7 +110,12 @@ class PostgresStore:
                 self._fence(connection)
                 batch = {"number": commit.number, "batch": commit.batch, "written": time.time()}
                 checksum = rows.batch_checksum(commit.number, commit.batch)
-                connection.execute(_PUT_BATCH, batch | {"store": self._store, "checksum": checksum})
+                if not connection.execute(
+                    _PUT_BATCH, batch | {"store": self._store, "checksum": checksum}
+                ).rowcount:
+                    raise LostStoreError(
+                        f"{self.name}: has lost commits, as after a failover to a replica that was behind"
+                    )
                 self._write_parts(connection, commit)
                 is_in_doubt = True
 
