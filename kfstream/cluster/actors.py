@@ -21,7 +21,7 @@ from kfstream.timeline.arrival import feed
 
 _log = logging.getLogger(__name__)
 _SECONDS_TO_STOP, _SECONDS_TO_COMPLAIN, _RETRY_S = 30, 20, 0.05
-_LOOK_FOR_NODES_S = 10
+_LOOK_FOR_NODES_S = 2
 
 
 class ShardActor:
@@ -103,12 +103,13 @@ def _load_kernels() -> None:
 def _warm_each_node(leaving: threading.Event) -> None:
     """A node compiles the kernels on its first run, which must not be when it takes over a shard."""
     warmed, load = set(), ray.remote(num_cpus=0, max_retries=0)(_load_kernels)
-    while not leaving.wait(_LOOK_FOR_NODES_S):
+    while not leaving.is_set():
         for node in ray.nodes():
             if node["Alive"] and node["Resources"].get("CPU") and node["NodeID"] not in warmed:
                 warmed.add(node["NodeID"])
                 there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
                 load.options(scheduling_strategy=there).remote()
+        leaving.wait(_LOOK_FOR_NODES_S)
 
 
 @contextmanager

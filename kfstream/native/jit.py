@@ -10,7 +10,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from kfstream.native.linking import APART, UNROLLED, PartCompiler, WholeCompiler
+from kfstream.native.linking import APART, UNROLLED, PartCompiler, WholeCompiler, load_cached
 from kfstream.native.structs import numba_type
 
 Result = TypeVar("Result")
@@ -109,6 +109,10 @@ class entry(Generic[Result]):
                 )
             except RuntimeError:  # no folder to cache in
                 self._dispatcher = numba.njit(self._function, pipeline_class=WholeCompiler, **_OPTIONS)
+            signature = tuple(numba_type(p.annotation) for p in parameters)
+            self._cached = load_cached(self._dispatcher, signature)
             with event.install_listener("numba:compile", _CompileNotice()):
-                self._compiled = self._dispatcher.compile(tuple(numba_type(p.annotation) for p in parameters))
+                self._compiled = (
+                    self._cached.entry_point if self._cached else self._dispatcher.compile(signature)
+                )
         return self._compiled

@@ -9,8 +9,11 @@ from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import binding as llvm
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 # In the name of a function whose loops are worth unrolling.
 UNROLLED = "_by_size"
@@ -63,3 +66,12 @@ class WholeCompiler(PartCompiler):
     """For a function that Python calls."""
 
     library = _WholeLibrary
+
+
+def load_cached(dispatcher: Any, signature: Any) -> Any:
+    """The compile result, or None. Numba's own way first imports all that compiling needs: a third of a start."""
+    if not isinstance(dispatcher._cache, FunctionCache):
+        return None
+    with global_compiler_lock:
+        rtsys.initialize(dispatcher.targetctx)
+        return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
