@@ -7,7 +7,7 @@ from typing import Any
 import msgpack
 
 from kfstream.errors import ServiceError
-from kfstream.protocol.sharding import merged, shard_of, split_body
+from kfstream.protocol.sharding import merged, shard_of
 
 Reply = dict[str, Any]
 # The front carries these out itself. Changes to models go through it so that all shards see them in one order.
@@ -32,6 +32,8 @@ class Call:
             return {0: self.packed}
         if self.op != "send" or "/" in self.id or b"keys" not in self.packed:
             return {shard_of(self.id.encode(), shards): self.packed}
+        from kfstream.protocol.splitting import split_body  # pydantic would double the client's import time
+
         request = msgpack.unpackb(self.packed, strict_map_key=False)
         bodies = split_body(self.id, request.get("body"), shards)
         return {shard: msgpack.packb(request | {"body": body}) for shard, body in bodies.items()}

@@ -15,8 +15,9 @@ from kfstream.limits import Limits
 from kfstream.protocol.addresses import from_here
 from kfstream.protocol.codec import decode
 from kfstream.protocol.keys import Credentials
-from kfstream.protocol.sharding import shard_of, split_body
+from kfstream.protocol.sharding import shard_of
 from kfstream.protocol.sockets import Context, Socket, open_socket
+from kfstream.protocol.splitting import split_body
 from kfstream.service.ports import send_message, waiting_messages
 
 _log = logging.getLogger(__name__)

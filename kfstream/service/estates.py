@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from kfstream.protocol.requests import CHANGES, AboutOne, Request, Send
-from kfstream.protocol.sharding import Fields, Share, fleet_block, rows_of
+from kfstream.protocol.sharding import Fields, Share
+from kfstream.protocol.splitting import fleet_block, rows_of
 from kfstream.service.sessions import Session, stand_in_reply
 
 

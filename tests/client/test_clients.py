@@ -108,7 +108,7 @@ def test_importing_the_client_loads_no_compiler():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "zmq" in modules
-    assert not {"numba", "llvmlite", "sympy", "scipy", "polars"} & set(modules)
+    assert not {"numba", "llvmlite", "sympy", "scipy", "polars", "pydantic"} & set(modules)
 
 
 def test_the_clients_are_twins():

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from kfstream.protocol.sharding import Share, shard_of, split_body
+from kfstream.protocol.sharding import Share, shard_of
+from kfstream.protocol.splitting import split_body
 
 
 def test_the_hash_never_changes():
