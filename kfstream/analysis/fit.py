@@ -40,7 +40,7 @@ class _Likelihood:
     """Of one log, at a point of the search. A step of one there changes a value by a factor of about e."""
 
     def __init__(self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs) -> None:
-        source = unknowns.adjustable(model.source) | {"adaptive": False}
+        source: dict[str, Any] = unknowns.adjustable(model.source) | {"adaptive": False}
         if model.kind not in ("kf", "ekf", "ukf"):  # only the optimal gain gives the likelihood
             source["filter"] = "kf" if model.centre is not None else "ekf"
         self.gated = compile_model(source)

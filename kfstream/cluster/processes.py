@@ -8,6 +8,7 @@ import sys
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 from kfstream.cluster.shard import Place, RunningShard
 from kfstream.errors import ServiceError
@@ -37,11 +38,10 @@ class ProcessKeeper:
             )
         assert child.stdin
         assert child.stdout
-        place: Place | ServiceError
         try:
             pickle.dump(replace(self._settings, port=self._port), child.stdin)
             child.stdin.flush()
-            place = pickle.load(child.stdout)
+            place = cast("Place | ServiceError", pickle.load(child.stdout))
         except (EOFError, OSError):
             place = ServiceError("internal", f"its process ended with status {child.wait()}")
         if isinstance(place, ServiceError):

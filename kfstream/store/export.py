@@ -101,7 +101,8 @@ def _malformed(body: Any) -> set[int]:
 
 
 def _lines(request: Line, refused: set[int]) -> Iterator[Line]:
-    id, body = request["id"], request.get("body")
+    id: str = request["id"]
+    body: Any = request.get("body")
     if request["op"] != "send":
         start = {key: request[key] for key in ("params", "initial") if request.get(key) is not None}
         if start or request["op"] != "create":

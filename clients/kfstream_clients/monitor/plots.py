@@ -106,6 +106,11 @@ class Plot:
         return values.min() - margin, values.max() + margin
 
 
+def _series(kind: str, points: Iterable[tuple[float, float | None]]) -> tuple[str, Floats, Floats]:
+    t, values = np.array(list(points), float).T
+    return kind, t, values
+
+
 def _marks(readings: Iterable[tuple[float, float | None, str]]) -> list[tuple[str, Floats, Floats]]:
     found: dict[str, list[tuple[float, float | None]]] = {
         "missing": [],
@@ -116,7 +121,7 @@ def _marks(readings: Iterable[tuple[float, float | None, str]]) -> list[tuple[st
     for t, value, status in readings:
         kind = "missing" if value is None else {"gated": "gated", "revised": "late"}.get(status, "reading")
         found[kind].append((t, value))
-    return [(kind, *np.array(pairs, float).T) for kind, pairs in found.items() if pairs]
+    return [_series(kind, pairs) for kind, pairs in found.items() if pairs]
 
 
 def plots_of(
@@ -153,7 +158,7 @@ def plots_of(
         if truths := sorted(
             (at, value) for at, p in measured if p.truth and (value := p.truth[index]) is not None
         ):
-            plot.lines.append(("truth", *np.array(truths).T))
+            plot.lines.append(_series("truth", truths))
         plot.lines.append(("estimate", t, x[:, index]))
         plots.append(plot)
     nis = Plot("NIS", "95% should lie between the lines", logarithmic=True)

@@ -52,7 +52,7 @@ def name_of(url: str) -> str:
 class Session:
     def __init__(self, url: str, application: str) -> None:
         self.name = name_of(url)
-        self._parameters = _DEFAULTS | _parameters(url) | {"application_name": application}
+        self._parameters: dict[str, Any] = _DEFAULTS | _parameters(url) | {"application_name": application}
         self._connection: Connection | None = None
 
     def run(self, work: Callable[[Connection], Result], patience: float = PATIENCE_S) -> Result:
