@@ -14,6 +14,7 @@ from kfstream.protocol.estimates import Estimate, Event, read_estimates, read_ev
 from kfstream.protocol.sockets import open_socket
 
 _QUEUE = 100_000
+_DONTWAIT = int(zmq.DONTWAIT)
 # Between asking whether the subscription has arrived; about five seconds in all.
 PAUSES = [0.001 * 1.5**turn for turn in range(20)]
 
@@ -66,10 +67,11 @@ class Stream:
         while not self._unread:
             self.follow()
             try:
-                topic, body = self.socket.recv_multipart(zmq.DONTWAIT)
+                topic = self.socket.recv(_DONTWAIT)
             except zmq.Again:
                 self.follow(is_drained=True)
                 return None
+            body = self.socket.recv(_DONTWAIT)  # frames arrive together, and `recv_multipart` is slow
             if not topic.startswith(b"!"):
                 estimates = read_estimates(msgpack.unpackb(body))
                 self._unread.extend(each for each in estimates if f"{each.id}\0".startswith(self._prefix))

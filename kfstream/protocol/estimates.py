@@ -63,9 +63,8 @@ def echoed(z: Sequence[float]) -> list[float | None] | None:
 
 
 def read_estimate(fields: dict[str, Any]) -> Estimate:
-    optional = (
-        fields.get(key)
-        for key in ("sensor", "nis", "reading_t_ns", "z", "truth", "health", "u", "R", "params", "n")
+    optional = map(
+        fields.get, ("sensor", "nis", "reading_t_ns", "z", "truth", "health", "u", "R", "params", "n")
     )
     x, P = np.array(fields["x"]), np.array(fields["P"])
     return Estimate(fields["id"], fields["seq"], fields["t_ns"], x, P, fields["status"], *optional)

@@ -22,7 +22,7 @@ def test_the_terminal_shows_text_as_text_and_says_when_the_service_is_gone(tmp_p
             wait_until(lambda: rb"level ([blink]\x1b]0;unit\x07)" in terminal.output)
             assert rb"w/[red]\x1b]0;id\x07" in terminal.output
             assert b"\x1b]0;" not in terminal.output
-            terminal.type("/zz\r")
+            terminal.type("/nothing\r/zz\r")  # typed ahead: the second search replaces the first
             wait_until(lambda: "20 \u00b1 1.6".encode() in terminal.output)
             service.stop(signal.SIGKILL)
             wait_until(lambda: b"The service is gone" in terminal.output)

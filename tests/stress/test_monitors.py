@@ -1,4 +1,7 @@
-"""Both monitors at once on 1,000 filters at 10 Hz: they keep up, and their memory stays flat."""
+"""Both monitors at once on 1,000 filters: they keep up, and their memory stays flat.
+
+10 Hz fills two cores, so it is for the long form, on an idle machine.
+"""
 
 import itertools
 import threading
@@ -12,24 +15,25 @@ import zmq
 from serving import Peer, Service, memory_of, wait_until
 from watching import CHROMIUM, browser_page, dashboard, terminal_monitor
 
-FILTERS, RATE = 1000, 10
+FILTERS = 1000
 
 
-def feed(port, started, stop):
+def feed(port, rate, started, stop):
     random = np.random.default_rng(0)
     with Peer(port, "nothing") as peer:
         for tick in itertools.count():
-            if stop.wait(max(0, started + tick / RATE - time.monotonic())):
+            if stop.wait(max(0, started + tick / rate - time.monotonic())):
                 return
             for key, z in enumerate(random.normal(size=(FILTERS, 2)).tolist()):
                 peer.sensor.send(b"constant_velocity_2d/%d" % key, zmq.SNDMORE)
-                peer.sensor.send(msgpack.packb({"t": tick / RATE, "z": z}))
+                peer.sensor.send(msgpack.packb({"t": tick / rate, "z": z}))
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
 @pytest.mark.timeout(1200)
 def test_a_thousand_filters(long):
-    seconds, stop, samples = 300 if long else 25, threading.Event(), []
+    seconds, rate = (300, 10) if long else (40, 2)
+    stop, samples = threading.Event(), []
     with (
         Service("constant_velocity_2d") as service,
         dashboard(service.address) as server,
@@ -38,7 +42,7 @@ def test_a_thousand_filters(long):
     ):
         wait_until(lambda: b"kfstream" in terminal.output)
         started, devtools = time.monotonic(), page.context.new_cdp_session(page)
-        feeder = threading.Thread(target=feed, args=(service.port, started, stop))
+        feeder = threading.Thread(target=feed, args=(service.port, rate, started, stop))
         feeder.start()
         try:
             page.locator("#more", has_text="800 more").wait_for()

@@ -10,7 +10,7 @@ from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, Vertical, VerticalScroll
 from textual.coordinate import Coordinate
-from textual.widgets import DataTable, Footer, Input, Static
+from textual.widgets import DataTable, Input, Static
 
 from kfstream_clients.monitor.plots import GAP, STYLES, plots_of
 from kfstream_clients.monitor.text import ago, spoken, state_text, visible
@@ -27,8 +27,9 @@ _HEALTH = {
     "diverged": "bold #ff6670",
 }
 _MOST_ROWS = 100
-_REFRESH_S = 0.5
+_REFRESH_S, _GIVE_WAY_S = 0.5, 0.3
 _WIDE = 120  # columns
+_KEYS = (("q", "Quit"), ("/", "Search"), ("space", "Pause"), ("tab", "Next pane"))
 
 
 class Monitor(App[None]):
@@ -36,6 +37,7 @@ class Monitor(App[None]):
     AUTO_FOCUS = "DataTable"
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (_WIDE, "-wide")]  # noqa: RUF012
     CSS = """
+    #keys { height: 1; padding: 0 1; background: $footer-background; }
     #status { height: auto; padding: 0 1; background: $panel; }
     #body { layout: horizontal; }
     #list { width: 48; }
@@ -46,17 +48,19 @@ class Monitor(App[None]):
     #scroll { width: 1fr; padding: 0 1; scrollbar-size-vertical: 1; }
     """
     BINDINGS: ClassVar[list[BindingType]] = [
-        ("q", "quit", "Quit"),
-        Binding("slash", "search", "Search", priority=True),  # or keys typed at once after it are lost
-        ("space", "pause", "Pause"),
-        ("tab", "focus_next", "Next pane"),
-        ("escape", "leave_search"),
+        ("q", "quit"),
+        # With priority the focus moves before the next key is dealt, so keys typed ahead are not lost.
+        Binding("slash", "search", priority=True),
+        Binding("enter,escape", "leave_search", priority=True),
+        ("space", "pause"),
+        ("tab", "focus_next"),
         ("ctrl+c", "quit"),
     ]
 
     def __init__(self, watcher: Watcher, seconds: float | None = None) -> None:
         super().__init__()
         self._fleet, self._address, self._seconds = watcher.fleet, watcher.address, seconds
+        self._give_way = watcher.give_way
         self._ids: list[str] = []
         self._selected: str | None = None
         self._is_paused = False
@@ -73,7 +77,8 @@ class Monitor(App[None]):
             VerticalScroll(self._detail, id="scroll"),
             id="body",
         )
-        yield Footer()
+        # Textual's Footer makes new widgets at each change of focus, and the old ones stay in memory.
+        yield Static("  ".join(f"[b $footer-key-foreground]{key}[/] {use}" for key, use in _KEYS), id="keys")
 
     def on_mount(self) -> None:
         for title, width in (("filter", 22), ("health", 13), ("heard", 6), ("state", 60)):
@@ -90,14 +95,11 @@ class Monitor(App[None]):
         self.set_focus(self._search)
 
     def action_leave_search(self) -> None:
-        self._table.focus()
+        self.set_focus(self._table)
 
     def action_pause(self) -> None:
         self._is_paused = not self._is_paused
         self._refresh_all()
-
-    def on_input_submitted(self) -> None:
-        self._table.focus()
 
     def on_input_changed(self) -> None:
         self._refresh_list()
@@ -108,6 +110,7 @@ class Monitor(App[None]):
             self._refresh_detail()
 
     def _refresh_all(self) -> None:
+        self._give_way(_GIVE_WAY_S)  # blocking on purpose: no drawing may go on meanwhile
         fleet, status = self._fleet, Text().append("kfstream  ", "bold")
         with fleet.lock:
             if fleet.is_up is False:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,9 +89,11 @@ class Plot:
             edge = {0: high, height - 1: low}.get(row)
             label = "" if edge is None else self._label(edge)
             text.append(f"\n{label[: _MARGIN - 1]:>{_MARGIN - 1}}\u2502", "dim")
-            for pattern, kind, ground in zip(dots[row].tolist(), kinds[row], grounds[row], strict=True):
-                character = " " if not pattern else "\u00d7" if kind == "gated" else chr(0x2800 + pattern)
-                text.append(character, f"{STYLES.get(kind, '')} {ground}".strip() or None)
+            # Drawing costs by the span, so like cells share one.
+            cells = zip(dots[row].tolist(), kinds[row], grounds[row], strict=True)
+            for (kind, ground), run in groupby(cells, lambda cell: cell[1:]):
+                characters = "".join(_character(pattern, kind) for pattern, *_ in run)
+                text.append(characters, f"{STYLES.get(kind, '')} {ground}".strip() or None)
         return text
 
     def _label(self, edge: float) -> str:
@@ -104,6 +106,10 @@ class Plot:
             return 0.0, 1.0
         margin = max(0.05 * np.ptp(values), 1e-9 * abs(values.max())) or 1.0
         return values.min() - margin, values.max() + margin
+
+
+def _character(pattern: int, kind: str) -> str:
+    return " " if not pattern else "\u00d7" if kind == "gated" else chr(0x2800 + pattern)
 
 
 def _series(kind: str, points: Iterable[tuple[float, float | None]]) -> tuple[str, Floats, Floats]:

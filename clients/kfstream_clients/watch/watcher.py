@@ -1,5 +1,6 @@
 """Keeping a `Fleet` up to date. One thread follows the stream, and one asks for what the stream does not say."""
 
+import gc
 import threading
 import time
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ from kfstream_clients.watch.shape import Shape
 _GATHER_S = 0.05
 _ASK_EVERY_S = 0.5
 _GONE_AFTER_S = 2.0
+# By default each filter's newest estimate lives long enough to bring on a full collection.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 # Listing costs the service more the more filters it has, so it is done less often.
 _LIST_EVERY_S, _LIST_EVERY_S_FOR_EACH = 2.0, 0.001
 
@@ -22,11 +25,13 @@ class Watcher:
         self.address, self.fleet, self._prefix = address, Fleet(), prefix
         self._client = Client(address, timeout=_GONE_AFTER_S)
         self._stop, self._is_subscribed = threading.Event(), threading.Event()
+        self._is_drained = threading.Event()
         self._threads = [threading.Thread(target=work, daemon=True) for work in (self._follow, self._ask)]
         self._run, self._list_at = "", 0.0
         self._unfetched: list[str] = []
 
     def __enter__(self) -> Self:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         for thread in self._threads:
             thread.start()
         return self
@@ -36,6 +41,12 @@ class Watcher:
         for thread in self._threads:
             thread.join()
         self._client.close()
+
+    def give_way(self, seconds: float) -> None:
+        """Wait, at most this long, until the stream has been read. It starves while another thread is busy."""
+        if self._is_subscribed.is_set():
+            self._is_drained.clear()
+            self._is_drained.wait(seconds)
 
     def _follow(self) -> None:
         while not self._stop.is_set():
@@ -50,8 +61,11 @@ class Watcher:
             with items:
                 while not self._stop.is_set():
                     gathered, until = [], time.monotonic() + _GATHER_S
-                    while (left := until - time.monotonic()) > 0 and (item := items.get(left)):
-                        gathered.append(item)
+                    while (left := until - time.monotonic()) > 0:
+                        if (item := items.get(0)) is None:
+                            self._is_drained.set()
+                        if item := item or items.get(left):
+                            gathered.append(item)
                     with self.fleet.lock:
                         for each in gathered:
                             self.fleet.take(each)
