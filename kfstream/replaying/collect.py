@@ -15,6 +15,8 @@ from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
 from kfstream.timeline.results import smooth_all
 
+_MOVED_AT_ONCE = 1024
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -26,6 +28,16 @@ class Estimates:
     def __getitem__(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "Estimates":
         member = None if self.member is None else self.member[rows]
         return Estimates(self.t_ns[rows], self.x[rows], self.P[rows], member)
+
+    def reduced_to(self, rows: NDArray[np.int64]) -> "Estimates":
+        """These ascending rows. Most of the whole is moved in place, since new memory is slow; so `self` is spent."""
+        if self.member is not None or 4 * len(rows) < 3 * len(self.t_ns):
+            return self[rows]
+        for start in range(0, len(rows), _MOVED_AT_ONCE):
+            some = rows[start : start + _MOVED_AT_ONCE]
+            for column in (self.t_ns, self.x, self.P):
+                column[start : start + len(some)] = column.take(some, axis=0)
+        return self[: len(rows)]
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
@@ -77,10 +89,10 @@ def run_rows(fleet: Fleet, batch: Batch, report: Report) -> Estimates:
 
 
 def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
-    """A timeline's estimates of one time follow each other; only a restart can bring a time back."""
+    """A timeline's estimates of one time follow each other; only a restart can bring a time back. Spends `made`."""
     if made.member is None:
         moves_on = made.t_ns[1:] != made.t_ns[:-1]
-        return made if moves_on.all() else made[np.flatnonzero(np.append(moves_on, True))]
+        return made if moves_on.all() else made.reduced_to(np.flatnonzero(np.append(moves_on, True)))
     if not len(made.t_ns):
         return made
     order = np.argsort(made.member, kind="stable")

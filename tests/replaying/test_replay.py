@@ -295,3 +295,15 @@ def test_bad_input_names_its_cause(log, given, options, message):
 def test_a_log_given_twice_is_refused(log):
     with pytest.raises(LogError, match="given twice"):
         replay(WALK, [log("t,y\n1,1\n")] * 2)
+
+
+def test_a_long_log_with_late_rows_keeps_the_last_estimate_of_each_time():
+    random, model = np.random.default_rng(0), kfstream.load_model("random_walk")
+    t = np.argsort(np.arange(5000) + 3.5 * (random.random(5000) < 0.1)) / 100
+    z, one_by_one = random.normal(size=len(t)), kfstream.Filter(model)
+    last = {each.t_ns: each for each in map(one_by_one.observe, t.tolist(), z.tolist())}
+    track = kfstream.replay(model, {"t": t, next(iter(model.to_dict()["sensors"])): z}, as_arrived=True)
+    assert 4000 < len(last) < 4800
+    assert track.t_ns.tolist() == list(last)
+    np.testing.assert_array_equal(track.x, [each.x for each in last.values()])
+    np.testing.assert_array_equal(track.P, [each.P for each in last.values()])
