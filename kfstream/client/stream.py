@@ -11,10 +11,9 @@ from kfstream.client.connection import MAP_EVERY_S, Connection
 from kfstream.errors import NoServiceError
 from kfstream.protocol.addresses import MARKER, estimate_topic
 from kfstream.protocol.estimates import Estimate, Event, read_estimates, read_event
-from kfstream.protocol.sockets import open_socket
+from kfstream.protocol.sockets import next_message, open_socket
 
 _QUEUE = 100_000
-_DONTWAIT = int(zmq.DONTWAIT)
 # Between asking whether the subscription has arrived; about five seconds in all.
 PAUSES = [0.001 * 1.5**turn for turn in range(20)]
 
@@ -66,12 +65,10 @@ class Stream:
         """The next item that has arrived, without waiting."""
         while not self._unread:
             self.follow()
-            try:
-                topic = self.socket.recv(_DONTWAIT)
-            except zmq.Again:
+            if (frames := next_message(self.socket)) is None:
                 self.follow(is_drained=True)
                 return None
-            body = self.socket.recv(_DONTWAIT)  # frames arrive together, and `recv_multipart` is slow
+            topic, body = frames
             if not topic.startswith(b"!"):
                 estimates = read_estimates(msgpack.unpackb(body))
                 self._unread.extend(each for each in estimates if f"{each.id}\0".startswith(self._prefix))

@@ -7,6 +7,7 @@ import zmq
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
+_NO_WAIT = int(zmq.DONTWAIT)
 
 
 def open_socket(context: Context, kind: int, address: str) -> Socket:
@@ -20,6 +21,19 @@ def open_socket(context: Context, kind: int, address: str) -> Socket:
     if kind == zmq.SUB:
         socket.sndhwm = 0  # or subscriptions past the mark are dropped
     return socket
+
+
+def next_message(socket: Socket) -> list[bytes] | None:
+    """If one has arrived. Quicker than `recv_multipart`."""
+    try:
+        frame = socket.recv(_NO_WAIT, False)
+    except zmq.Again:
+        return None
+    frames = [frame.bytes]
+    while frame.more:
+        frame = socket.recv(0, False)
+        frames.append(frame.bytes)
+    return frames
 
 
 class Bell:

@@ -13,7 +13,7 @@ from zmq.utils.monitor import recv_monitor_message
 from kfstream.errors import ServiceError
 from kfstream.limits import Limits
 from kfstream.protocol.addresses import SOCKETS, endpoint
-from kfstream.protocol.sockets import Context, Socket, open_socket
+from kfstream.protocol.sockets import Context, Socket, next_message, open_socket
 from kfstream.service.access import Access
 
 _log = logging.getLogger(__name__)
@@ -38,19 +38,6 @@ def _service_socket(context: Context, kind: int, address: str, limits: Limits) -
     if kind == zmq.ROUTER:
         socket.router_mandatory = 1
     return socket
-
-
-def next_message(socket: Socket) -> list[bytes] | None:
-    """If one has arrived."""
-    try:
-        frame = socket.recv(_NO_WAIT, False)
-    except zmq.Again:
-        return None
-    frames = [frame.bytes]
-    while frame.more:
-        frame = socket.recv(0, False)
-        frames.append(frame.bytes)
-    return frames
 
 
 def waiting_messages(socket: Socket, turns: int = 1) -> list[list[bytes]]:

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 import zmq
 
 from kfstream.protocol.addresses import MARKER
-from kfstream.protocol.sockets import Bell, Socket
+from kfstream.protocol.sockets import Bell, Socket, next_message
 from kfstream.service.core import Core
 from kfstream.service.desk import Desk
 from kfstream.service.journal import Journal, NoJournal
-from kfstream.service.ports import Ports, Upstream, next_message, waiting_messages
+from kfstream.service.ports import Ports, Upstream, waiting_messages
 
 Observer = Callable[[float], None]
 _BACKLOG_SECONDS_A_TURN = 0.01
