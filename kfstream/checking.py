@@ -49,6 +49,17 @@ def covariance_rows(value: Any, size: int) -> list[list[Any]]:
     return list(value)
 
 
+def without_unknown(value: Any, size: int) -> tuple[list[list[Any]], list[int]]:
+    """A prior covariance as rows with zero for each `inf`, and the states that have one."""
+    rows = [list(row) for row in covariance_rows(value, size)]
+    unknown = [i for i in range(size) if rows[i][i] == np.inf]
+    for i in unknown:
+        rows[i][i] = 0.0
+    if any(np.inf in row for row in rows) or any(rows[i][j] != 0 for i in unknown for j in range(size)):
+        raise ValueError("inf goes only on the diagonal, with zeros in the rest of its row and column")
+    return rows, unknown
+
+
 def check_covariance(matrix: NDArray[np.float64]) -> None:
     if not np.isfinite(matrix).all():
         raise ValueError("has an entry that is not a finite number")

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 
+from kfstream import stamps
 from kfstream.errors import ServiceError, quoted, suggestion
 
 
@@ -32,26 +34,26 @@ DEFAULT_LIMITS = Limits()
 _CEILINGS = {"expression_depth": 150, "nesting": 1000}
 _FLOORS = {"message_bytes": 1024, "nesting": 4}
 _SIZES = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
-_DURATIONS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-def _quantity(setting: str, text: str, units: Mapping[str, int], suffix: str, example: str) -> float:
-    match = re.fullmatch(
-        rf"([0-9]{{1,15}}(?:\.[0-9]+)?) ?([a-z]??){suffix}", text.strip().lower().replace("_", "")
-    )
-    if not match or match[2] not in units or float(match[1]) == 0:
-        raise ServiceError(
-            "bad_setting", f"{setting}: {quoted(text)} should be above zero, such as {example}"
-        )
-    return float(match[1]) * units[match[2]]
+def _refuse(setting: str, text: str, example: str) -> ServiceError:
+    return ServiceError("bad_setting", f"{setting}: {quoted(text)} should be above zero, such as {example}")
 
 
 def read_size(setting: str, text: str) -> int:
-    return max(1, min(int(_quantity(setting, text, _SIZES, "(?:i?b)?", "5000, 64M or 2G")), 2**60))
+    match = re.fullmatch(
+        r"([0-9]{1,15}(?:\.[0-9]+)?) ?([kmgt]?)(?:i?b)?", text.strip().lower().replace("_", "")
+    )
+    if not match or float(match[1]) == 0:
+        raise _refuse(setting, text, "5000, 64M or 2G")
+    return max(1, min(int(float(match[1]) * _SIZES[match[2]]), 2**60))
 
 
 def read_duration(setting: str, text: str) -> float:
-    return _quantity(setting, text, _DURATIONS, "", "90s, 30m, 12h or 7d")
+    with suppress(ValueError):
+        if 0 < (seconds := stamps.read_duration(text.lower().replace("_", ""))) < 1e20:
+            return seconds
+    raise _refuse(setting, text, "90s, 30m, 12h or 7d")
 
 
 def read_limits(pairs: Iterable[str], environment: Mapping[str, str]) -> Limits:

@@ -1,7 +1,12 @@
 """Time stamps: int64 nanoseconds inside, seconds at the edges."""
 
+import re
+from fractions import Fraction
+
 import numpy as np
 from numpy.typing import NDArray
+
+from kfstream.errors import quoted
 
 NS = 1_000_000_000
 # About 126 years either side of zero, so that the difference of two stamps fits in an int64.
@@ -9,6 +14,30 @@ MAX_STAMP_NS = 4 * 10**18
 MAX_STAMP_S = MAX_STAMP_NS // NS
 # Seconds. Below this a float is within a quarter of a nanosecond of what was meant, and rounding is enough.
 _RESOLVES_NS_BELOW = 2.0**22
+MEAN_MONTH_S = 2_629_746  # in the Gregorian calendar
+_NS_IN = {"ns": 1, "us": 10**3, "\u00b5s": 10**3, "\u03bcs": 10**3, "ms": 10**6, "": NS, "s": NS}
+_NS_IN |= {"m": 60 * NS, "min": 60 * NS, "h": 3600 * NS, "d": 86400 * NS, "w": 7 * 86400 * NS}
+_DURATION = re.compile(
+    r"\s*([+-]?(?:[0-9]{1,20}\.?[0-9]{0,20}|\.[0-9]{1,20})(?:[eE][+-]?[0-9]{1,2})?)\s*(\S*)\s*"
+)
+
+
+def read_duration(text: str) -> float:
+    """Seconds, from text such as "20ms" or "10m". Raises ValueError."""
+    match = _DURATION.fullmatch(text)
+    if match and match[2] in _NS_IN:
+        return float(Fraction(match[1]) * _NS_IN[match[2]] / NS)
+    if read_months(text):
+        raise ValueError(f"{quoted(text)} has no fixed length, so only a period can be that; give days: 30d")
+    raise ValueError(
+        f"{quoted(text)} is no duration: give seconds, or a number with ns, us, ms, s, m, h, d or w"
+    )
+
+
+def read_months(text: str) -> int:
+    """The calendar months in text such as "3mo" or "1y"; zero for any other text."""
+    match = re.fullmatch(r"\s*([0-9]{1,4})\s*(mo|y)\s*", text)
+    return int(match[1]) * (12 if match[2] == "y" else 1) if match else 0
 
 
 def to_ns(seconds: float) -> int:

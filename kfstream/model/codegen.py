@@ -34,6 +34,8 @@ _CALLABLE = ctypes.CFUNCTYPE(
     None, *[ctypes.c_void_p] * 3, ctypes.c_double, ctypes.c_int64, *[ctypes.c_void_p] * 3
 )
 
+# The prior has no inputs, so its first() values come in their place.
+_ARGUMENT_OF = {"state": 0, "input": 1, "first": 1, "param": 2}
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INSTRUCTIONS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
 # LLVM's optimising code generator takes more than linear time.
@@ -141,8 +143,8 @@ class _Emitter:
         match name:
             case "constant":
                 return _DOUBLE(value)
-            case "state" | "input" | "param":
-                array = self._function.args[("state", "input", "param").index(name)]
+            case _ if name in _ARGUMENT_OF:
+                array = self._function.args[_ARGUMENT_OF[name]]
                 return builder.load(builder.gep(array, [_INT(int(value))]))
             case "dt":
                 return self._function.args[3]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from types import MappingProxyType
@@ -30,8 +30,32 @@ class Prior:
 
     params: Floats
     x: Floats
-    P: Floats
+    P: Floats  # with inf for a state that is unknown
     t: float | None
+    waits: bool = False  # for the values that first() names; until then x is a stand-in
+
+
+@dataclass(frozen=True)
+class Space:
+    """The values that each state can take."""
+
+    lower: Floats
+    upper: Floats
+    periods: Floats  # zero if it does not wrap
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], periods: Mapping[str, float], bounds: Mapping[str, list[float]]
+    ) -> "Space":
+        lower, upper = np.array([bounds.get(name, [-math.inf, math.inf]) for name in names], np.float64).T
+        return cls(lower, upper, np.array([periods.get(name, 0.0) for name in names]))
+
+    def nearest(self, x: Floats) -> Floats:
+        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        for index in self.periods.nonzero()[0].tolist():
+            wrapped = math.remainder(x[index], self.periods[index])
+            x[index] = -wrapped if wrapped == -self.periods[index] / 2 else wrapped
+        return x
 
 
 class CompiledModel:
@@ -53,7 +77,7 @@ class CompiledModel:
 
         functions = [equations.dynamics, *equations.sensors, equations.uncertainty or Function([], [], [])]
         self.uncertainty_index = len(functions) - 1
-        self._past_index, self._prior_index = len(functions), len(functions) + 1
+        self.past_index, self.prior_index = len(functions), len(functions) + 1
         covariances = [Function([], [], rows) for rows in equations.covariances.values()]
         self.code = MachineCode(
             equations.graph, [*functions, equations.steady_past, equations.prior, *covariances]
@@ -62,7 +86,8 @@ class CompiledModel:
             : len(functions)
         ]
 
-        starting = list(spec.inputs.values())
+        self.space = Space.of(spec.states, spec.state_periods, spec.bounds)
+        starting = [each.start for each in spec.inputs.values()]
         self.inputs = np.array(
             starting + [starting[index] for index, _ in equations.delays.inputs], np.float64
         )
@@ -71,36 +96,51 @@ class CompiledModel:
         self.centre: Floats | None = None
         if equations.centre is not None and self.kind in _LINEAR_KINDS:
             centre = np.array([equations.graph.value(node) for node in equations.centre])
-            self.centre = self._add_past(replace(self.default_prior, x=centre))[0]
+            self.centre = self.with_past(centre, self.default_prior.params)[0]
 
-    def extend(self, prior: Prior, inputs: Floats | None = None) -> tuple[Floats, Floats]:
-        """The x and P that a filter starts from: angles in range, and with the states of the delays."""
-        x = prior.x.copy()
-        for index in map(self.spec.states.index, self.spec.angles):
-            angle = math.remainder(x[index], math.tau)
-            x[index] = math.pi if angle == -math.pi else angle
-        return self._add_past(replace(prior, x=x), inputs)
+    def extend(self, prior: Prior) -> tuple[Floats, Floats, Floats]:
+        """What a filter starts from, with the states of the delays: x, the finite part of P, and a row for
+        each direction that is unknown.
+        """
+        x, slope = self.with_past(self.space.nearest(prior.x), prior.params)
+        unknown = np.isinf(prior.P)
+        P = np.where(unknown, 0.0, prior.P)
+        if self.size > len(P):
+            P = slope @ P @ slope.T
+            P = P / 2 + P.T / 2
+        return x, P, slope.T[unknown.diagonal()]
 
-    def _add_past(self, prior: Prior, inputs: Floats | None = None) -> tuple[Floats, Floats]:
-        """A prior's x and P with the states of the delays, as if the system had always been there."""
-        if self.size == len(prior.x):
-            return prior.x, prior.P
-        x = np.pad(prior.x, (0, self.size - len(prior.x)))
-        x, slope, _ = self.code.evaluate(
-            self._past_index, x, self.inputs if inputs is None else inputs, prior.params
+    def with_past(self, x: Floats, params: Floats, inputs: Floats | None = None) -> tuple[Floats, Floats]:
+        """x with the states of the delays, as if the system had always been there; and its slope by x."""
+        if self.size == len(x):
+            return x, np.eye(len(x))
+        whole, slope, _ = self.code.evaluate(
+            self.past_index,
+            np.pad(x, (0, self.size - len(x))),
+            self.inputs if inputs is None else inputs,
+            params,
         )
-        if not (np.isfinite(x).all() and np.isfinite(slope).all()):
+        if not (np.isfinite(whole).all() and np.isfinite(slope).all()):
             raise ModelError("initial.x: a delayed signal has no finite value or slope there")
-        P = slope[:, : len(prior.x)] @ prior.P @ slope[:, : len(prior.x)].T
-        return x, P / 2 + P.T / 2
+        return whole, slope[:, : len(x)]
 
     def prior(self, params: Floats) -> Prior:
         """The start for these parameter values, once every covariance is checked with them."""
-        index = self._prior_index
-        x, _, P = self.code.evaluate(index, [], [], params)
-        if not np.isfinite(x).all():
+        index, firsts = self.prior_index, len(self.equations.firsts)
+        for stand_in in (np.zeros(firsts), np.linspace(0.5, 1, firsts), np.linspace(1e3, 2, firsts)):
+            x, _, P = self.code.evaluate(index, [], stand_in, params)
+            if np.isfinite(x).all():
+                break
+        else:
             raise ModelError("initial.x: has an entry that is not a finite number")
-        prior = Prior(params, x, P, self.spec.initial.t)
+        P[self.equations.unknown, self.equations.unknown] = math.inf
+        prior = Prior(
+            params,
+            x,
+            P,
+            self.spec.initial.t,
+            "first" in self.equations.graph.uses(self.equations.prior.value),
+        )
         x = self.extend(prior)[0]
         for offset, (key, rows) in enumerate(self.equations.covariances.items(), 1):
             matrix = self.code.evaluate(
@@ -165,7 +205,7 @@ class Model:
     @property
     def inputs(self) -> Mapping[str, float]:
         """Each input's starting value."""
-        return MappingProxyType(self._compiled.spec.inputs)
+        return MappingProxyType({name: each.start for name, each in self._compiled.spec.inputs.items()})
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content, with its name. Change it and load it again for a variant."""

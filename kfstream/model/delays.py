@@ -36,6 +36,8 @@ class Delays:
             graph.reachable([signal])
         ):
             raise ValueError("the signal of a delay cannot use dt or another delay")
+        if dynamics.months:
+            raise ValueError("delay cannot go with a period that follows the calendar")
         periods = 0 if dynamics.period is None else round(seconds / dynamics.period)
         if dynamics.period is not None and abs(periods * dynamics.period - seconds) > 1e-6 * seconds:
             raise ValueError(
@@ -74,7 +76,7 @@ class Delays:
         if (signal, seconds) not in self._results:
             slopes = dict(zip(spec.states, graph.jacobian([signal], len(spec.states))[0], strict=True))
             if graph.degree([signal]) == Degree.AFFINE and any(
-                slopes.get(a, graph.zero) != graph.zero for a in spec.angles
+                slopes.get(a, graph.zero) != graph.zero for a in spec.state_periods
             ):
                 raise ValueError("an angle jumps where it wraps, so delay its sin or cos instead")
             terms = self._new_states(spec.dynamics.delay_order)

@@ -8,7 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import chain
 from typing import Any
 
-from kfstream.checking import covariance_rows, shape_text
+from kfstream.checking import covariance_rows, shape_text, without_unknown
 from kfstream.errors import ModelError, quoted, suggestion
 from kfstream.limits import Limits
 from kfstream.model.delays import Delays
@@ -17,6 +17,7 @@ from kfstream.model.graph import Degree, Graph, Node
 from kfstream.model.spec import ModelSpec, SensorSpec, channel_names
 
 NodeRows = list[list[Node]]
+INPUT = -1  # in place of a sensor
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Equations:
         self._states = [self.graph.variable("state", i) for i in range(len(spec.states))]
         self._inputs = [self.graph.variable("input", i) for i in range(len(spec.inputs))]
         self.delays = Delays(self.graph, spec, limits)
+        # What `first()` names: a sensor's index and its channel's, or INPUT and an input's.
+        self.firsts: list[tuple[int, int]] = []
         self._define_names()
         value, noise = self._read_dynamics()
         sensors = [self._read_sensor(name, sensor) for name, sensor in spec.sensors.items()]
@@ -62,19 +65,26 @@ class Equations:
         self.sensors = [self._function(*sensor) for sensor in sensors]
         self.uncertainty = self._function(uncertainty[0], self._pad(uncertainty[1])) if uncertainty else None
         self.steady_past = self._function(self._states + self.delays.starts, [])
+        with blame("initial.P"):
+            known_P, self.unknown = without_unknown(spec.initial.P, len(spec.states))
         self.prior = Function(
-            self._state_of_params("initial.x", spec.initial.x),
+            self._state_vector("initial.x", spec.initial.x),
             [],
-            self._covariance("initial.P", spec.initial.P, len(spec.states)),
+            self._covariance("initial.P", known_P, len(spec.states)),
         )
+        self._allow_only("initial.x", self.prior.value, "param", "first")
         self._allow_only("initial.P", chain(*self.prior.noise), "param")
         self.centre = None
         if spec.linearize_at is not None:
-            self.centre = self._state_of_params("linearize_at", spec.linearize_at)
+            self.centre = self._state_vector("linearize_at", spec.linearize_at)
             self._allow_only("linearize_at", self.centre)
         channels = [c for name, sensor in spec.sensors.items() for c in channel_names(name, sensor)]
         _check_known("angles", spec.angles, spec.states)
         _check_known("units", spec.units, [*spec.states, *spec.inputs, *spec.params, *channels])
+        _check_known("wrap", spec.wrap, [*spec.states, *channels])
+        _check_known("bounds", spec.bounds, spec.states)
+        if both := spec.bounds.keys() & spec.state_periods.keys():
+            raise ModelError(f"bounds: {quoted(min(both))} wraps, so it cannot have bounds")
 
     def is_linear(self, function: Function) -> bool:
         return self.graph.degree(function.value) <= Degree.AFFINE and not self.graph.degree(
@@ -120,8 +130,29 @@ class Equations:
             return self.graph.zero
         with blame(key):
             if isinstance(entry, str):
-                return parse(entry, self.graph, self._names, self._limits, self.delays.add)
+                return parse(entry, self.graph, self._names, self._limits, self.delays.add, self._first)
             return self.graph.constant(entry)
+
+    def _first(self, name: str) -> Node:
+        places: dict[str, list[tuple[int, int]]] = {}
+        for number, (sensor, spec) in enumerate(self._spec.sensors.items()):
+            channels = channel_names(sensor, spec)
+            for index, channel in enumerate(channels):
+                for spelling in dict.fromkeys(
+                    [channel, f"{sensor}.{channel}", *[sensor] * (len(channels) == 1)]
+                ):
+                    places.setdefault(spelling.replace(" ", ""), []).append((number, index))
+        for index, spelling in enumerate(self._spec.inputs):
+            places.setdefault(spelling, []).append((INPUT, index))
+        if name not in places:
+            raise ValueError(
+                f"first() takes a channel or an input, not {quoted(name)}; {suggestion(name, places)}"
+            )
+        if len(places[name]) > 1:
+            raise ValueError(f"first({name}) could be more than one thing; write first(SENSOR.CHANNEL)")
+        if places[name][0] not in self.firsts:
+            self.firsts += places[name]
+        return self.graph.variable("first", self.firsts.index(places[name][0]))
 
     def _vector(self, key: str, entries: list[Any]) -> list[Node]:
         return [self._entry(f"{key}[{i}]", entry) for i, entry in enumerate(entries)]
@@ -130,11 +161,6 @@ class Equations:
         if len(entries) != len(self._states):
             raise ModelError(f"{key}: has {len(entries)} entries, but there are {len(self._states)} states")
         return self._vector(key, entries)
-
-    def _state_of_params(self, key: str, entries: list[Any]) -> list[Node]:
-        nodes = self._state_vector(key, entries)
-        self._allow_only(key, nodes, "param")
-        return nodes
 
     def _matrix(self, key: str, rows: list[list[Any]], height: int, width: int, meaning: str) -> NodeRows:
         if len(rows) != height or any(len(row) != width for row in rows):
@@ -149,6 +175,8 @@ class Equations:
 
     def _allow_only(self, key: str, nodes: Iterable[Node], *kinds: str) -> None:
         if used := self.graph.uses(nodes).difference(kinds):
+            if "first" in used:
+                raise ModelError(f"{key}: cannot use first(), which is only for initial.x")
             if "dt" in used:
                 raise ModelError(f"{key}: cannot use dt, which exists only in discrete dynamics (F or next)")
             raise ModelError(f"{key}: cannot depend on a {min(used)}".replace("a input", "an input"))
@@ -177,9 +205,8 @@ class Equations:
                 ]
             noise = self._read_process_noise()
         nodes = [*value, *chain(*noise)]
-        if spec.continuous:
-            self._allow_only("dynamics", nodes, "state", "input", "param")
-        elif spec.period is None and "dt" not in graph.uses(nodes):
+        self._allow_only("dynamics", nodes, "state", "input", "param", *["dt"] * (not spec.continuous))
+        if not spec.continuous and spec.period is None and "dt" not in graph.uses(nodes):
             raise ModelError(
                 f"dynamics: {form} is one step, but of what length? "
                 "Set period (in seconds), or use dt in the dynamics"
@@ -210,6 +237,8 @@ class Equations:
         if len(channels) != len(value):
             raise ModelError(f"{key}.channels: has {len(channels)} names, but the sensor has {len(value)}")
         _check_known(f"{key}.angles", spec.angles, channels)
+        _check_known(f"{key}.range", spec.range.keys() - {""}, channels)
+        _check_known(f"{key}.missing", spec.missing.keys() - {""}, channels)
         self._allow_only(key, chain(value, *noise), "state", "input", "param")
         return value, noise
 

@@ -10,6 +10,7 @@ from kfstream.limits import Limits
 from kfstream.model.graph import Graph, Node
 
 Delay = Callable[[Node, Node], Node]
+First = Callable[[str], Node]
 
 _ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt abs sign".split()  # noqa: SIM905
 # The fewest and the most arguments of each function.
@@ -31,18 +32,20 @@ def names_in(text: str) -> set[str]:
     return {name for name, after in zip(tokens, [*tokens[1:], ""], strict=False) if after != "("}
 
 
-def parse(text: str, graph: Graph, names: Mapping[str, Node], limits: Limits, delay: Delay) -> Node:
+def parse(
+    text: str, graph: Graph, names: Mapping[str, Node], limits: Limits, delay: Delay, first: First
+) -> Node:
     """Raises ValueError, naming the cause, for text outside the grammar."""
     if len(text) > limits.expression_length:
         raise ValueError(f"is longer than the limit of {limits.expression_length} characters")
-    return _Parser(text, graph, names, limits.expression_depth, delay).whole()
+    return _Parser(text, graph, names, limits.expression_depth, delay, first).whole()
 
 
 class _Parser:
     def __init__(
-        self, text: str, graph: Graph, names: Mapping[str, Node], max_depth: int, delay: Delay
+        self, text: str, graph: Graph, names: Mapping[str, Node], max_depth: int, delay: Delay, first: First
     ) -> None:
-        self._delay = delay
+        self._delay, self._first = delay, first
         self._text = text
         self._graph = graph
         self._names = names
@@ -108,6 +111,12 @@ class _Parser:
         return self._names[name]
 
     def _call(self, name: str) -> Node:
+        if name == "first":
+            words = []
+            while self._unread[-1] not in (")", ""):
+                words.append(self._unread.pop())
+            self._expect(")", "')'")
+            return self._first("".join(words))
         if name not in _FUNCTIONS:
             raise ValueError(f"unknown function {quoted(name)}; {suggestion(name, _FUNCTIONS)}")
         arguments = [self._sum()]

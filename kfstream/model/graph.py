@@ -27,7 +27,7 @@ class Operation(NamedTuple):
     value: float = 0.0  # a constant's value, or a variable's index
 
 
-VARIABLES = ("state", "input", "param", "dt")
+VARIABLES = ("state", "input", "param", "dt", "first")
 
 _FOLD: dict[str, Callable[..., float]] = {
     "+": operator.add,
@@ -110,6 +110,11 @@ class Graph:
     def uses(self, roots: Iterable[Node]) -> set[str]:
         """The kinds of variable that `roots` depend on."""
         return {self.operations[node].name for node in self.reachable(roots)}.intersection(VARIABLES)
+
+    def states_in(self, roots: Iterable[Node]) -> set[int]:
+        """The indices of the states that `roots` depend on."""
+        operations = (self.operations[node] for node in self.reachable(roots))
+        return {int(index) for name, _, index in operations if name == "state"}
 
     def degree(self, roots: Iterable[Node]) -> Degree:
         return max((self.degrees[node] for node in roots), default=Degree.NONE)

@@ -1,6 +1,7 @@
 """The keys of a model file and their types. `equations` checks what they mean together."""
 
 import math
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -9,18 +10,22 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ModelWrapValidatorHandler,
     PlainValidator,
+    PrivateAttr,
+    computed_field,
     model_validator,
 )
 
 from kfstream.checking import Finite
 from kfstream.errors import quoted, suggestion
-from kfstream.stamps import MAX_STAMP_S
+from kfstream.stamps import MAX_STAMP_S, MEAN_MONTH_S, read_duration, read_months
 
 # With stamps within MAX_STAMP_S, this keeps a shifted or snapped stamp inside an int64.
 _LONGEST_S = 1e8
 # States with these names are drawn as a track.
 PLANES = (("x", "y"), ("px", "py"), ("east", "north"))
+_DEGREES = ("deg", "degree", "degrees", "\u00b0")
 
 
 def _identifier(name: str) -> str:
@@ -60,10 +65,27 @@ def _entry(value: Any) -> float | str:
     return float(value)
 
 
-def _covariance(value: Any) -> Any:
+def _covariance(value: Any, entry: Callable[[Any], float | str] = _entry) -> Any:
     if not isinstance(value, list):
-        return _entry(value)
-    return [[_entry(entry) for entry in row] if isinstance(row, list) else _entry(row) for row in value]
+        return entry(value)
+    return [list(map(entry, row)) if isinstance(row, list) else entry(row) for row in value]
+
+
+def _prior_covariance(value: Any) -> Any:
+    return _covariance(value, lambda entry: math.inf if entry == math.inf else _entry(entry))
+
+
+def _interval(ends: list[float]) -> list[float]:
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise ValueError("should be the least and the most value, such as [0, 1] or [0, inf]")
+    return ends
+
+
+def _by_channel(value: Any) -> Any:
+    """A list stands for every channel, under the empty name."""
+    if not isinstance(value, list | dict):
+        raise ValueError("should be a list, or a table with a list for each channel")
+    return {"": value} if isinstance(value, list) else value
 
 
 Name = Annotated[str, AfterValidator(_identifier)]
@@ -71,11 +93,13 @@ Label = Annotated[str, AfterValidator(_label)]
 Entry = Annotated[Any, PlainValidator(_entry)]
 Rows = list[list[Entry]]
 Covariance = Annotated[Any, PlainValidator(_covariance)]
-Seconds = Annotated[Finite, Field(ge=1e-9, le=_LONGEST_S)]
+Duration = BeforeValidator(lambda value: read_duration(value) if isinstance(value, str) else value)
+Seconds = Annotated[Finite, Field(ge=1e-9, le=_LONGEST_S), Duration]
+Interval = Annotated[list[float], AfterValidator(_interval)]
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True)
+    model_config = ConfigDict(strict=True, frozen=True, ser_json_inf_nan="constants")
 
     @model_validator(mode="before")
     @classmethod
@@ -102,8 +126,19 @@ class Table(BaseModel):
 
 class InitialSpec(Table):
     x: list[Entry]
-    P: Covariance
-    t: Annotated[Finite, Field(ge=-MAX_STAMP_S, le=MAX_STAMP_S)] | None = None
+    P: Annotated[Any, PlainValidator(_prior_covariance)]
+    t: Annotated[Finite, Field(ge=-MAX_STAMP_S, le=MAX_STAMP_S), Duration] | None = None
+
+
+class InputSpec(Table):
+    start: Finite = 0.0
+    timeout: Seconds | None = None
+
+
+def _input(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, dict | int | float):
+        raise ValueError("should be a number, or a table such as { start = 0, timeout = 0.5 }")
+    return value if isinstance(value, dict) else {"start": value}
 
 
 class DynamicsSpec(Table):
@@ -117,6 +152,23 @@ class DynamicsSpec(Table):
     period: Seconds | None = None
     max_step: Seconds = 0.01
     delay_order: Annotated[int, Field(ge=1, le=16)] = 6
+    _months: int = PrivateAttr(0)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_calendar_period(cls, table: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        period = table.get("period") if isinstance(table, dict) else None
+        if not (isinstance(period, str) and (months := read_months(period))):
+            return validate(table)
+        spec = validate(table | {"period": months * MEAN_MONTH_S})
+        spec._months = months
+        return spec
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def months(self) -> int:
+        """Above zero if the period follows the calendar. `period` is then its mean length."""
+        return self._months
 
     @property
     def continuous(self) -> bool:
@@ -139,7 +191,12 @@ class SensorSpec(Table):
     channels: Annotated[list[Label], AfterValidator(_distinct)] | None = None
     angles: list[str] = []
     gate: Finite | None = None
-    delay: Annotated[Finite, Field(ge=0, le=_LONGEST_S)] = 0.0
+    delay: Annotated[Finite, Field(ge=0, le=_LONGEST_S), Duration] = 0.0
+    offset: Annotated[Finite, Field(ge=-MAX_STAMP_S, le=MAX_STAMP_S), Duration] = 0.0
+    range: Annotated[dict[str, Interval], BeforeValidator(_by_channel)] = {}
+    missing: Annotated[
+        dict[str, Annotated[list[Finite], Field(max_length=100)]], BeforeValidator(_by_channel)
+    ] = {}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -157,9 +214,9 @@ def channel_names(name: str, sensor: SensorSpec) -> list[str]:
 
 
 class StreamSpec(Table):
-    window: Annotated[float, Field(ge=0, le=math.inf)] | None = None
-    max_jump: Annotated[float, Field(gt=0, le=math.inf)] | None = None
-    timeout: Annotated[Finite, Field(ge=0.001, le=_LONGEST_S)] | None = None
+    window: Annotated[float, Field(ge=0, le=math.inf), Duration] | None = None
+    max_jump: Annotated[float, Field(gt=0, le=math.inf), Duration] | None = None
+    timeout: Annotated[Finite, Field(ge=0.001, le=_LONGEST_S), Duration] | None = None
     on_clock_jump: Literal["refuse", "restart"] = "refuse"
     recover: Annotated[int, Field(ge=1, le=10**9)] = 10
 
@@ -221,7 +278,9 @@ class ModelSpec(Table):
     filter: Literal["kf", "ekf", "ukf", "steady", "robust", "lms"] | None = None
     linearize_at: list[Entry] | None = None
     params: dict[Name, Finite] = {}
-    inputs: dict[Name, Finite] = {}
+    inputs: dict[Name, Annotated[InputSpec, BeforeValidator(_input)]] = {}
+    bounds: dict[str, Interval] = {}
+    wrap: dict[str, Annotated[Finite, Field(gt=0)]] = {}
     let: dict[Name, Entry] = {}
     initial: InitialSpec
     dynamics: DynamicsSpec
@@ -233,3 +292,44 @@ class ModelSpec(Table):
     lms: LmsSpec = LmsSpec()
     uncertainty: UncertaintySpec | None = None
     adaptive: Annotated[AdaptiveSpec | None, BeforeValidator(_table_or_switch)] = None
+
+    @property
+    def state_periods(self) -> dict[str, float]:
+        """The period of each state that wraps."""
+        periods = {state: _turn(self.units.get(state)) for state in self.angles}
+        return periods | {state: self.wrap[state] for state in self.states if state in self.wrap}
+
+    def state_read(self, sensor: str, channel: str) -> str | None:
+        """The state that a channel reads directly, if it does."""
+        spec = self.sensors[sensor]
+        index = channel_names(sensor, spec).index(channel)
+        if spec.h:
+            return name if (name := str(spec.h[index]).strip()) in self.states else None
+        row = (spec.H or [])[index]
+        return self.states[row.index(1)] if row.count(1) == 1 and row.count(0) == len(row) - 1 else None
+
+    def channel_unit(self, sensor: str, channel: str) -> str | None:
+        """Its own, or that of the state it reads. An angle is in degrees if that says so, else in radians."""
+        state = self.state_read(sensor, channel)
+        unit = self.units.get(channel) or self.units.get(state or "")
+        if (channel in self.sensors[sensor].angles or state in self.angles) and self.wrap.keys().isdisjoint(
+            (channel, state)
+        ):
+            return "deg" if _turn(unit) == 360 else "rad"
+        return unit
+
+    def channel_periods(self, sensor: str) -> dict[str, float]:
+        """The period of each channel that wraps: by its own keys, or as the state that it reads does."""
+        spec, periods, of_states = self.sensors[sensor], {}, self.state_periods
+        for channel in channel_names(sensor, spec):
+            if channel in self.wrap:
+                periods[channel] = self.wrap[channel]
+            elif (state := self.state_read(sensor, channel)) in of_states:
+                periods[channel] = of_states[state]
+            elif channel in spec.angles:
+                periods[channel] = _turn(self.channel_unit(sensor, channel))
+        return periods
+
+
+def _turn(unit: str | None) -> float:
+    return 360.0 if (unit or "").strip().lower() in _DEGREES else math.tau

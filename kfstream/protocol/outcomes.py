@@ -3,4 +3,4 @@
 # The first four give an estimate. `held` is a stop on the way to one of the others.
 OUTCOMES = ("updated", "predicted", "revised", "gated", "too_old", "duplicate", "invalid", "held")
 
-HEALTH = ("ok", "coasting", "overconfident", "locked_out", "diverged")
+HEALTH = ("ok", "coasting", "overconfident", "locked_out", "diverged", "starting", "refusing", "degraded")

@@ -112,7 +112,7 @@ class Engine:
         self.rules.health_counts[OK] += 1
         line.head, line.count, line.coasting, line.too_old_run = 0, 1, 0, 0
         line.last_outcome, line.last_sensor, line.last_nis = PREDICTED, NO_SENSOR, np.nan
-        line.params[:], (line.prior_x[:], line.prior_P[:]) = prior.params, self.model.extend(prior)
+        line.params[:], (line.prior_x[:], line.prior_P[:]) = prior.params, self.model.extend(prior)[:2]
         belief = self.rules.belief
         belief.image[:] = 0
         belief.u[:], belief.noise_scales[:] = self.model.inputs, 1
@@ -141,9 +141,9 @@ class Engine:
             return line
         belief = self.newest(line)
         held_inputs = dict(zip(other.model.spec.inputs, was.u, strict=False))
-        inputs = [held_inputs.get(name, start) for name, start in self.model.spec.inputs.items()]
+        inputs = [held_inputs.get(name, each.start) for name, each in self.model.spec.inputs.items()]
         belief.t, belief.u[: len(inputs)], n = was.t, inputs, self.states
-        _set_moments(belief, *self.model.extend(replace(prior, x=was.x[:n], P=was.P[:n, :n]), belief.u))
+        _set_moments(belief, *self.model.extend(replace(prior, x=was.x[:n], P=was.P[:n, :n]))[:2])
         line.origin, line.last_outcome = was.t, old.last_outcome
         line.history[0, ROW_T], line.history[0, ROW_SENSOR], line.history[0, ROW_STAMP] = (
             was.t,

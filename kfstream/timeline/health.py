@@ -4,7 +4,7 @@ from kfstream.native.jit import inlined
 from kfstream.protocol.outcomes import HEALTH
 from kfstream.timeline.records import Belief, Rules
 
-OK, COASTING, OVERCONFIDENT, LOCKED_OUT, DIVERGED = range(len(HEALTH))
+OK, COASTING, OVERCONFIDENT, LOCKED_OUT, DIVERGED, STARTING, REFUSING, DEGRADED = range(len(HEALTH))
 
 # NIS is taken for each degree of freedom, and averaged for each sensor over about this many readings.
 _NIS_MEMORY = 32

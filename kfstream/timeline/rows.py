@@ -18,6 +18,7 @@ from kfstream.timeline.records import MEASURE, NO_SENSOR, NOTHING, SET_INPUTS, R
 Rows = NDArray[np.void]
 Written = tuple[bytes, Sequence[float]]  # a row, and its readings by channel
 _MOST_SECONDS = float(MAX_STAMP_S)
+_OFFSET_TOO_FAR = f"with the sensor's offset, the time is more than {MAX_STAMP_S:.0e} s from zero"
 _NAN = struct.pack("d", math.nan)
 
 
@@ -27,6 +28,8 @@ class RowWriter:
     def __init__(self, model: CompiledModel, rules: Rules) -> None:
         self.dtype = rules.reading.dtype
         self._delays = rules.delays
+        # By sensor, with a last zero for NO_SENSOR.
+        self.offsets = np.array([to_ns(sensor.offset) for sensor in model.spec.sensors.values()] + [0])
         self._sensors = {name: index for index, name in enumerate(model.channels)}
         self.sensor_names: list[str | None] = [*self._sensors, None]  # NO_SENSOR indexes the last
         self._channels = [*model.channels.values(), []]
@@ -43,6 +46,7 @@ class RowWriter:
         self._plain = {
             name: (index, [math.nan] * len(self._channels[index]), self._heads[index], self._tails[index])
             for name, index in named
+            if not self.offsets[index]
         }
 
     def plain(
@@ -90,7 +94,10 @@ class RowWriter:
             sensor = self.sensor_index(given.sensor)
         values = self._readings(sensor, z)
         counter = NOTHING if given.n is None else given.n
-        head = self._heads[sensor](timeline, tag, MEASURE, given.stamp(), 0, sensor, counter, *values)
+        stamp = given.stamp() + self.offsets.item(sensor)
+        if abs(stamp) > MAX_STAMP_NS:
+            raise MeasurementError(_OFFSET_TOO_FAR)
+        head = self._heads[sensor](timeline, tag, MEASURE, stamp, 0, sensor, counter, *values)
         if given.u is None and given.params is None and given.R is None:
             return head + self._tails[sensor], values
         named = by_name("u", given.u, self._inputs) + by_name("params", given.params, self._params)
@@ -115,6 +122,10 @@ class RowWriter:
             )
         rows = self.blank(count, sensor=sensor)
         rows["stamp"], rows["tag"] = block.t_ns, np.arange(count)
+        if self.offsets[sensor]:
+            rows["stamp"] += self.offsets[sensor]
+            if ((rows["stamp"] < -MAX_STAMP_NS) | (rows["stamp"] > MAX_STAMP_NS)).any():
+                raise MeasurementError(f"block: {_OFFSET_TOO_FAR}")
         for channel in range(size):  # NumPy is slow over short rows
             rows["z"][:, channel] = block.z[channel::size]
         return rows
