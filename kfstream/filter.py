@@ -21,6 +21,7 @@ from kfstream.timeline.results import (
     forecast,
     newest_estimate,
     noise_scales,
+    sensor_states,
     smooth,
 )
 from kfstream.timeline.single import Single
@@ -28,6 +29,7 @@ from kfstream.timeline.single import Single
 _log = logging.getLogger(__name__)
 # What the caller cannot read from an estimate's status.
 _WARNINGS = r.JUMP_REFUSED | r.LOCKED_OUT | r.DIVERGED | r.CLOCK_RESTARTED | r.GAP_CUT
+_WARNINGS |= r.REANCHORED | r.OUT_OF_RANGE | r.OUTLIER | r.ROUNDING | r.SENSOR_CHANGED
 
 
 class Filter:
@@ -71,6 +73,11 @@ class Filter:
         """With adaptive noise, the factor on `Q`, and under `R` those on each sensor's channels."""
         return noise_scales(self._engine, self._line)
 
+    @property
+    def sensors(self) -> dict[str, str]:
+        """What is thought of each sensor: `ok`, `unheard`, `silent`, `stuck`, `ignored` or `refused`."""
+        return sensor_states(self._engine, self._line)
+
     def observe(
         self,
         t: float | None = None,
@@ -100,6 +107,7 @@ class Filter:
                 written = self._engine.writer.measurement(self._address, 0, measurement)
             except MeasurementError:
                 self._line.outcomes[r.INVALID] += 1
+                single.run(self._engine.writer.malformed(self._address, 0, 1))
                 raise
             checked_truth = measurement.truth
         row, values = written

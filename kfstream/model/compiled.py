@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from types import MappingProxyType
 from typing import Any
@@ -51,7 +51,8 @@ class Space:
         return cls(lower, upper, np.array([periods.get(name, 0.0) for name in names]))
 
     def nearest(self, x: Floats) -> Floats:
-        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        """With or without the states of the delays."""
+        x = np.minimum(np.maximum(x, self.lower[: len(x)]), self.upper[: len(x)])
         for index in self.periods.nonzero()[0].tolist():
             wrapped = math.remainder(x[index], self.periods[index])
             x[index] = -wrapped if wrapped == -self.periods[index] / 2 else wrapped
@@ -86,7 +87,8 @@ class CompiledModel:
             : len(functions)
         ]
 
-        self.space = Space.of(spec.states, spec.state_periods, spec.bounds)
+        hidden = [""] * (self.size - len(spec.states))
+        self.space = Space.of(spec.states + hidden, spec.state_periods, spec.bounds)
         starting = [each.start for each in spec.inputs.values()]
         self.inputs = np.array(
             starting + [starting[index] for index, _ in equations.delays.inputs], np.float64

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import chain
 from typing import Any
@@ -90,6 +91,18 @@ class Equations:
         return self.graph.degree(function.value) <= Degree.AFFINE and not self.graph.degree(
             chain(*function.noise)
         )
+
+    def seen_through(self, nodes: Iterable[Node]) -> list[bool]:
+        """For each state, whether it can show in these values: it is in them, or it drives one that can."""
+        seen, fresh = set[int](), self.graph.states_in(nodes)
+        while fresh:
+            seen |= fresh
+            fresh = set().union(*(self._drivers[state] for state in fresh)) - seen
+        return [state in seen for state in range(self.size)]
+
+    @cached_property
+    def _drivers(self) -> list[set[int]]:
+        return [self.graph.states_in([node]) for node in self.dynamics.value]
 
     def _check_sizes(self) -> None:
         spec, limits = self._spec, self._limits

@@ -296,8 +296,18 @@ class ModelSpec(Table):
     @property
     def state_periods(self) -> dict[str, float]:
         """The period of each state that wraps."""
-        periods = {state: _turn(self.units.get(state)) for state in self.angles}
+        periods = {state: _turn(self._angle_unit(state)) for state in self.angles}
         return periods | {state: self.wrap[state] for state in self.states if state in self.wrap}
+
+    def _angle_unit(self, state: str) -> str | None:
+        """Its own, or else that of a channel which reads it."""
+        readers = (
+            channel
+            for name, sensor in self.sensors.items()
+            for channel in channel_names(name, sensor)
+            if channel in self.units and self.state_read(name, channel) == state
+        )
+        return self.units.get(state) or self.units.get(next(readers, ""))
 
     def state_read(self, sensor: str, channel: str) -> str | None:
         """The state that a channel reads directly, if it does."""
@@ -315,7 +325,7 @@ class ModelSpec(Table):
         if (channel in self.sensors[sensor].angles or state in self.angles) and self.wrap.keys().isdisjoint(
             (channel, state)
         ):
-            return "deg" if _turn(unit) == 360 else "rad"
+            return "deg" if self.state_periods.get(state or "", _turn(unit)) == 360 else "rad"
         return unit
 
     def channel_periods(self, sensor: str) -> dict[str, float]:

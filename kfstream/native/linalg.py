@@ -5,7 +5,7 @@ import math
 from kfstream.native.arrays import LARGEST_LOCAL, copy, local, of_size
 from kfstream.native.jit import apart, inlined, kernel, sized
 from kfstream.native.lanes import WIDTH, any_nan, lanes, put
-from kfstream.native.structs import Ints, Matrix, Vector
+from kfstream.native.structs import Matrix, Vector
 
 
 @inlined
@@ -15,9 +15,15 @@ def fill(target: Vector | Matrix, value: float) -> None:
 
 
 @inlined
-def add_scaled(target: Vector | Matrix, scale: float, source: Vector | Matrix) -> None:
+def add_scaled(target: Vector | Matrix, factor: float, source: Vector | Matrix) -> None:
     for i in range(0, target.size, WIDTH):
-        put(target, i, lanes(target, i) + scale * lanes(source, i))
+        put(target, i, lanes(target, i) + factor * lanes(source, i))
+
+
+@inlined
+def scale(target: Vector | Matrix, factor: float) -> None:
+    for i in range(0, target.size, WIDTH):
+        put(target, i, factor * lanes(target, i))
 
 
 @inlined
@@ -123,12 +129,6 @@ def sandwich(F: Matrix, P: Matrix, Q: Matrix, out: Matrix, scratch: Matrix) -> N
     _sandwich(len(F), F, P, Q, out, scratch)
 
 
-@inlined
-def swap(a: Vector | Matrix, b: Vector | Matrix) -> None:
-    for i in range(a.size):
-        a.flat[i], b.flat[i] = b.flat[i], a.flat[i]
-
-
 @kernel
 def cholesky(P: Matrix, L: Matrix) -> None:
     """The lower triangular L with L L' = P. Where P is singular, a column is zero."""
@@ -166,17 +166,3 @@ def solve(L: Matrix, b: Vector) -> None:
         for k in range(i + 1, len(b)):
             b[i] -= L[k, i] * b[k]
         b[i] = b[i] / L[i, i] if L[i, i] > 0 else 0.0
-
-
-@apart
-def wrap(angle: float) -> float:
-    """The same angle in (-pi, pi]."""
-    if -math.pi < angle <= math.pi:
-        return angle
-    return math.pi - (math.pi - angle) % math.tau
-
-
-@inlined
-def wrap_angles(values: Vector, angles: Ints) -> None:
-    for i in range(len(angles)):
-        values[angles[i]] = wrap(values[angles[i]])

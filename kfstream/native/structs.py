@@ -38,7 +38,7 @@ def _digest_sources() -> str:
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
     for folder in ("native", "estimators", "timeline"):
-        for path in sorted((package / folder).glob("*.py")):
+        for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 

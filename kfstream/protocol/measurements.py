@@ -29,9 +29,9 @@ Seconds = Annotated[
 ]
 Nanoseconds = Annotated[int, Field(ge=-MAX_STAMP_NS, le=MAX_STAMP_NS)]
 Counter = Annotated[int, Field(gt=-(2**63), lt=2**63)]
-Covariance = Annotated[
-    Finite | list[Finite] | list[list[Finite]],
-    _described("should be a finite number, a list of them (the diagonal) or a list of rows"),
+PriorCovariance = Annotated[
+    float | list[float] | list[list[float]],
+    _described("should be a number, a list of them (the diagonal) or a list of rows"),
 ]
 _Noise = Annotated[
     Finite | list[Finite | None] | list[list[Finite]],

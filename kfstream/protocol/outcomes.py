@@ -4,3 +4,5 @@
 OUTCOMES = ("updated", "predicted", "revised", "gated", "too_old", "duplicate", "invalid", "held")
 
 HEALTH = ("ok", "coasting", "overconfident", "locked_out", "diverged", "starting", "refusing", "degraded")
+
+SENSOR_STATES = ("ok", "unheard", "silent", "stuck", "ignored", "refused")

@@ -30,7 +30,7 @@ class Announcer:
         columns = out.facts[:count].tolist(), host.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
         for facts, moments, nis in zip(*columns, strict=True):
-            outcome, notes, tag, _, _, _, _, address, _ = facts
+            outcome, notes, tag, _, _, _, _, address, _, _, _ = facts
             instance = by_address[address]
             echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
             if receipt:

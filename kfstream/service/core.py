@@ -30,7 +30,7 @@ from kfstream.service.sessions import Sessions, stand_in_reply
 from kfstream.stamps import MAX_STAMP_NS, NS
 from kfstream.store import records
 from kfstream.timeline.engine import count_outcomes
-from kfstream.timeline.results import forecast, newest_estimate, noise_scales, smooth
+from kfstream.timeline.results import forecast, newest_estimate, noise_scales, sensor_states, smooth
 
 _log = logging.getLogger(__name__)
 Fields = dict[str, Any]
@@ -275,6 +275,7 @@ class Core:
             )
             fields = {
                 "health": HEALTH[line.health],
+                "sensors": sensor_states(engine, line),
                 "recent_nis": recent,
                 "noise_scales": noise_scales(engine, line),
             }

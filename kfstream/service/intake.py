@@ -73,6 +73,11 @@ class Intake:
 
     def refuse(self, id: str, problem: str, receipt: Receipt | None = None, count: int = 1) -> None:
         self._registry.count_invalid(id, count)
+        instance = self._registry.instances.get(id)
+        if instance and instance.address not in self.backlog.queues:  # or a flood would add to the backlog
+            rows, sources = self._gathered.setdefault(instance.host, ([], []))
+            rows.append(instance.host.engine.writer.malformed(instance.address, len(rows), count))
+            sources.append((None, None))
         self._events.report(
             id[: self._registry.limits.id_bytes].replace("\0", ""), "invalid", problem, count=count
         )

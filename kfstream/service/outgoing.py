@@ -67,7 +67,7 @@ class EstimatePacker:
                 yield packed[at : at + size]  # type: ignore[misc]
 
     def pack(self, id: str, facts: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
-        outcome, _, _, seq, t_ns, stamp, sensor, _, health = facts
+        outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = facts
         fields = {
             "id": id,
             "seq": seq,

@@ -44,7 +44,7 @@ def _redo(core: Core, record: records.Record) -> None:
         case [records.OPERATION, packed]:
             redo_request(core, packed)
         case [records.INVALID, id, count]:
-            core.registry.count_invalid(id, count)
+            core.intake.refuse(id, "", count=count)
         case [records.EXTRAPOLATED, stamps]:
             core.extrapolate(stamps)
 

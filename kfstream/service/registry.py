@@ -17,7 +17,7 @@ from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.protocol.sharding import Share
 from kfstream.service.outgoing import EstimatePacker
 from kfstream.timeline.engine import Engine
-from kfstream.timeline.records import FOREVER, INVALID, Results, Timeline
+from kfstream.timeline.records import FOREVER, HELD, INVALID, Results, Timeline
 from kfstream.timeline.single import Single
 
 _SLICE_AT_FOUR_STATES = 30_000  # steps
@@ -282,7 +282,10 @@ class Registry:
                     self.delete(instance.id)
                     continue
                 instance.line = host.engine.adopt(old.engine, instance.line, prior)
-                instance.host, instance.held = host, (None, None)
+                instance.host, instance.held = (
+                    host,
+                    (instance.held[0] if instance.line.outcomes[HELD] else None, None),
+                )
                 host.enrol(instance)
                 if old.timeout is None:
                     instance.heard = time.monotonic()

@@ -47,7 +47,9 @@ def capture(core: Core, position: Position) -> Parts:
             )
             host.is_saved = True
         for each in map(host.by_address.__getitem__, host.touched):
-            parts["instance", each.id] = pack([each.params, each.initial, each.held[0], *save(each.line)])
+            parts["instance", each.id] = pack(
+                [each.params, each.initial, each.held[0], *save(host.engine, each.line)]
+            )
         host.touched.clear()
     for name in sessions.touched:
         part = None

@@ -2,34 +2,40 @@
 
 import math
 
+from kfstream.estimators.gaussian import add_wide_part, assign
 from kfstream.native.arrays import copy, prefetch
 from kfstream.native.jit import apart, entry, inlined, kernel
 from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
 from kfstream.timeline.grid import snap
-from kfstream.timeline.health import COASTING, health_of
+from kfstream.timeline.health import COASTING, health_of, note_arrival
 from kfstream.timeline.history import forget, insert, is_duplicate, precedes, repeats
-from kfstream.timeline.records import NOTHING, Reading, Results, Rules, Timeline, timeline_at
+from kfstream.timeline.jumps import confirms, is_jump, note_time
+from kfstream.timeline.records import NOTHING, Reading, Results, Timeline, timeline_at
 from kfstream.timeline.ring import (
     BELIEF_T,
+    ROW_COUNTER,
     ROW_SENSOR,
     ROW_STAMP,
     ROW_T,
     belief_word,
     load_belief,
+    load_from,
     prefetch_ends,
     row_at,
     store_belief,
+    store_in,
 )
-from kfstream.timeline.smoothing import smooth_before, start_smoothing
-from kfstream.timeline.step import advance, return_to_prior
+from kfstream.timeline.rules import Rules
+from kfstream.timeline.screening import blank_non_readings
+from kfstream.timeline.smoothing import advance_to, smooth_before, start_smoothing
+from kfstream.timeline.starting import wait_again
+from kfstream.timeline.step import return_to_prior
 
 ROW_TIMELINE, ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind"))
 # One arrival can add this many rows: itself and a held one, each with its inputs apart.
 ROOM = 4
-# A steady pace confirms a jump only up to this many times max_jump; wrong clocks and units are further out.
-_SLOWEST_PACE = 1000
 _TIMELINE_WORDS = Timeline.size + 16  # with its outcomes, and a few parameters
 
 
@@ -44,10 +50,14 @@ def _write_result(
         if outcome <= r.GATED:
             line.last_outcome, line.last_sensor, line.last_nis = outcome, row[ROW_SENSOR], nis
     index, belief = out.count, rules.belief
-    if row[_ROW_KIND] <= r.SET_INPUTS or row[_ROW_KIND] == r.EXTRAPOLATE:
+    if row[_ROW_KIND] <= r.EXTRAPOLATE:
         line.seq += outcome <= r.GATED
-        health = COASTING if row[_ROW_KIND] == r.EXTRAPOLATE else health_of(belief)
-        if health != line.health and (outcome <= r.GATED or belief.failures):
+        # A measurement that gives no estimate does not end a silence.
+        timed_out = row[_ROW_KIND] == r.EXTRAPOLATE or (
+            line.health == COASTING and outcome > r.GATED and not belief.failures
+        )
+        health = health_of(belief, line, timed_out)
+        if health != line.health and (row[_ROW_KIND] != r.EXTRAPOLATE or outcome <= r.GATED):
             rules.health_counts[line.health] -= 1
             rules.health_counts[health] += 1
             line.health = health
@@ -58,6 +68,7 @@ def _write_result(
     facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[ROW_TAG], line.seq
     facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
     facts[r.TIMELINE], facts[r.HEALTH] = row[ROW_TIMELINE], line.health
+    facts[r.CHANGED_SENSOR], facts[r.STANDING] = belief.changed_sensor, belief.standing[belief.changed_sensor]
     out.nis[index] = nis
     copy(belief.x, out.x[index])
     if rules.shown == len(belief.x):
@@ -65,6 +76,8 @@ def _write_result(
     else:
         for i in range(rules.shown):
             copy(belief.P[i], out.P[index, i])
+    if rules.estimator.estimate.rank:
+        add_wide_part(rules.estimator.estimate, out.P[index])
 
 
 @apart
@@ -97,9 +110,20 @@ def _why_too_old(rules: Rules, line: Timeline) -> int:
 @kernel
 def _restart(rules: Rules, line: Timeline) -> None:
     return_to_prior(rules, line)
-    line.count = 1
+    if line.waits:
+        wait_again(rules, line)
+    line.count, line.pace, line.last_gap = 1, 0.0, 0.0
     row_at(line, 0)[ROW_T] = NOTHING
     store_belief(rules, line, 0)
+
+
+@inlined
+def _is_on_wrong_clock(rules: Rules, line: Timeline) -> bool:
+    """After a run that was too old. A time that rests on one stamp gives way to them, as that stamp was wild."""
+    is_far_behind = rules.belief.t - rules.reading.t > rules.max_jump
+    return bool(
+        rules.restart_on_clock_jump or (rules.restart_if_unconfirmed and line.unconfirmed and is_far_behind)
+    )
 
 
 @inlined
@@ -118,11 +142,12 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
     _load_reading(rules, line, row)
     too_old = _why_too_old(rules, line)
     line.too_old_run = line.too_old_run + 1 if too_old else 0
-    if rules.restart_on_clock_jump and line.too_old_run >= rules.recover:
+    if line.too_old_run >= rules.recover and _is_on_wrong_clock(rules, line):
         _restart(rules, line)
         notes |= r.CLOCK_RESTARTED
         too_old = line.too_old_run = 0
     lockouts, divergences, cut_gaps = belief.lockouts, belief.divergences, belief.cut_gaps
+    before, sensor_changes = belief.t, belief.sensor_changes
     # A sensor's delay moves its reading back, but inputs hold from the stamp itself, whatever the reading's fate.
     inputs_apart = _has_delayed_inputs(rules)
     if inputs_apart:
@@ -134,7 +159,9 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
         outcome = r.DUPLICATE
     else:
         late = reading.t < belief.t
-        outcome, nis = insert(rules, line)
+        notes |= blank_non_readings(rules.screen, reading)
+        outcome, nis, own_notes = insert(rules, line)
+        notes |= own_notes
         if outcome == r.PREDICTED or outcome == r.INVALID:
             nis = math.nan
         if late and outcome <= r.PREDICTED:
@@ -146,43 +173,46 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
         if not _why_too_old(rules, line):
             insert(rules, line)
     forget(rules, line, ROOM)
+    note_time(line, before, belief.t, (notes & r.WAS_HELD) != 0)
+    if outcome == r.TOO_OLD or (outcome <= r.GATED and row[ROW_SENSOR] != r.NO_SENSOR):
+        note_arrival(line, row[ROW_SENSOR], int(outcome == r.TOO_OLD))
     notes |= r.NOT_FINITE * (outcome == r.INVALID) | r.LOCKED_OUT * (belief.lockouts > lockouts)
-    notes |= r.DIVERGED * (belief.divergences > divergences) | r.GAP_CUT * (belief.cut_gaps > cut_gaps)
+    notes |= r.DIVERGED * (belief.divergences > divergences and not notes & r.REANCHORED)
+    notes |= r.GAP_CUT * (belief.cut_gaps > cut_gaps) | r.SENSOR_CHANGED * (
+        belief.sensor_changes != sensor_changes
+    )
     _write_result(rules, line, row, outcome, notes, nis, out)
-
-
-@inlined
-def _confirms(rules: Rules, now: int, held: int, following: int) -> bool:
-    """Whether the clock really jumped: the next stamp is by the held one, or a like jump on again."""
-    jump, onward = held - now, following - held
-    if abs(onward) <= rules.max_jump:
-        return -onward < jump // 2
-    return onward > 0 and abs(onward - jump) <= rules.max_jump and jump // _SLOWEST_PACE <= rules.max_jump
 
 
 @kernel
 def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
-    now, moment = rules.belief.t, _moment(rules, row)
+    now, moment, confirmed_jump = rules.belief.t, _moment(rules, row), 0
     line.coasting = 0
-    if line.outcomes[r.HELD]:
+    # A late measurement says nothing of a jump, so the held one goes on waiting.
+    if line.outcomes[r.HELD] and moment > now:
         held, held_moment = line.held, _moment(rules, line.held)
         if repeats(row, held):
             _report(rules, line, row, r.DUPLICATE, 0, out)
             return
         line.outcomes[r.HELD] -= 1
         rules.outcomes[r.HELD] -= 1
-        if _confirms(rules, now, held_moment, moment):
-            if moment < held_moment:
-                _admit(rules, line, row, 0, out)
+        if now == NOTHING or not confirms(rules, line, now, held_moment, moment):
+            line.doubted = moment > held_moment
+            note_arrival(line, held[ROW_SENSOR], 1)
+            _report(rules, line, held, r.INVALID, r.WAS_HELD | r.JUMP_REFUSED, out)
+        elif moment < held_moment:
+            _admit(rules, line, row, 0, out)
             _admit(rules, line, held, r.WAS_HELD, out)
-            if moment >= held_moment:
-                _admit(rules, line, row, 0, out)
+            line.unconfirmed = 0
             return
-        _report(rules, line, held, r.INVALID, r.WAS_HELD | r.JUMP_REFUSED, out)
-    if now != NOTHING and moment - now > rules.max_jump:
+        else:
+            _admit(rules, line, held, r.WAS_HELD, out)
+            now, confirmed_jump = held_moment, held_moment - now
+    if now != NOTHING and is_jump(rules, line, moment - now, confirmed_jump):
         copy(row, line.held)
         _report(rules, line, row, r.HELD, 0, out)
     else:
+        line.doubted &= moment <= now
         _admit(rules, line, row, 0, out)
 
 
@@ -190,20 +220,18 @@ def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
 def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     """Report the belief at a later time, and keep none of it."""
     # Integrating from the last reading each time would cost more and more as a silence goes on.
-    stepwise = row[_ROW_KIND] == r.EXTRAPOLATE and rules.estimator.stepwise
+    stepwise = row[_ROW_KIND] == r.EXTRAPOLATE and rules.estimator.method.stepwise
     if stepwise and line.coasting:
-        copy(line.coast, rules.belief.image)
+        load_from(rules, line.coast, line.extras[len(line.history)])
     now = rules.belief.t
     _load_reading(rules, line, row)
-    outcome, notes = r.PREDICTED, 0
-    if now == NOTHING:
-        rules.reading.t = row[ROW_STAMP]
-    if rules.reading.t < now:
+    outcome, notes, t = r.PREDICTED, 0, row[ROW_STAMP] if now == NOTHING else rules.reading.t
+    if t < now:
         outcome = r.TOO_OLD
-    elif not advance(rules, line, line.count):
+    elif not advance_to(rules, line, line.count, t):
         outcome, notes = r.INVALID, r.NOT_FINITE
     elif stepwise:
-        copy(rules.belief.image, line.coast)
+        store_in(rules, line.coast, line.extras[len(line.history)])
         line.coasting = 1
     _report(rules, line, row, outcome, notes, out)
 
@@ -225,8 +253,7 @@ def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         if time == NOTHING:
             break
         if time != later and (index > 0 if everything else time <= t):
-            copy(est.other_x, belief.x)
-            copy(est.other_P, belief.P)
+            assign(rules.smoother.smoothed, est.estimate)
             belief.t = max(time, t)
             _report(rules, line, row, r.UPDATED, 0, out)
             if not everything:
@@ -253,15 +280,19 @@ def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
         if line.count + ROOM > len(line.history) or out.count + 2 > len(out.nis) or rules.allowance <= 0:
             return index
         if row[ROW_TIMELINE] != loaded:
-            # A fleet does not fit in the cache, so the rows to come send for their timelines now.
+            # A fleet does not fit in the cache, so prefetch the timelines of the next rows.
             prefetch(rows[min(index + 4, len(rows) - 1), ROW_TIMELINE], _TIMELINE_WORDS)
             prefetch_ends(timeline_at(rows[min(index + 2, len(rows) - 1), ROW_TIMELINE]))
             load_belief(rules, line, line.count - 1)
         if row[_ROW_KIND] >= r.SMOOTH:
             _look_back(rules, line, row, out)
             loaded = 0
-        elif row[_ROW_KIND] >= r.FORECAST:
+        elif row[_ROW_KIND] >= r.EXTRAPOLATE:
             _look_ahead(rules, line, row, out)
+            loaded = 0
+        elif row[_ROW_KIND] == r.MALFORMED:  # only for its health: the counter says how many
+            note_arrival(line, r.NO_SENSOR, row[ROW_COUNTER])
+            _report(rules, line, row, r.INVALID, 0, out)
             loaded = 0
         else:
             _receive(rules, line, row, out)

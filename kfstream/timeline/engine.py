@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from kfstream.checking import Finite, first_problem, read_covariance
+from kfstream.checking import Finite, first_problem, read_covariance, without_unknown
 from kfstream.errors import MeasurementError, ModelError
 from kfstream.estimators.design import steady_gains
+from kfstream.estimators.estimator import packed_wide, wide_of_packed
+from kfstream.estimators.gaussian import UNKNOWN_DEVIATION
 from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.model.equations import blame
 from kfstream.model.spec import Table
 from kfstream.native.structs import IntMatrix, Matrix, Vector
-from kfstream.protocol.measurements import Covariance, Seconds
+from kfstream.protocol.measurements import PriorCovariance, Seconds
 from kfstream.protocol.outcomes import OUTCOMES
 from kfstream.stamps import to_ns
 from kfstream.timeline.arrival import ROOM, ROW_TIMELINE, feed
-from kfstream.timeline.health import OK
+from kfstream.timeline.health import OK, STARTING
 from kfstream.timeline.records import (
+    FOREVER,
     HELD,
     INVALID,
     NO_SENSOR,
@@ -27,18 +30,19 @@ from kfstream.timeline.records import (
     PREDICTED,
     Belief,
     Results,
-    Rules,
     Timeline,
 )
 from kfstream.timeline.ring import ROW_SENSOR, ROW_STAMP, ROW_T
 from kfstream.timeline.rows import RowWriter, by_name
+from kfstream.timeline.rules import Rules
 
 _FIRST_CAPACITY = 8
+_EXTRA_WORDS = Belief.column("extra_words")
 
 
 class _Initial(Table):
     x: list[Finite] | None = None
-    P: Covariance | None = None
+    P: PriorCovariance | None = None
     t: Seconds | None = None
 
 
@@ -62,9 +66,13 @@ class Engine:
         self.feed = feed.load()
         self._timeline_shapes = {
             "outcomes": (len(OUTCOMES),),
-            "params": self.rules.estimator.params.shape,
+            "params": model.default_prior.params.shape,
             "prior_x": (model.size,),
             "prior_P": (model.size, model.size),
+            "prior_W": (self.states, model.size),
+            "turned_away_by_sensor": self.rules.belief.heard_at.shape,
+            "firsts": (len(model.equations.firsts),),
+            "first_order": (len(model.equations.firsts), 2),
             "held": (self._row_words,),
             "coast": self.rules.belief.image.shape if model.spec.stream.timeout else (0,),
         }
@@ -89,10 +97,12 @@ class Engine:
         if start.x is not None:
             if len(start.x) != self.states:
                 raise ModelError(f"initial.x: has {len(start.x)} entries, but there are {self.states} states")
-            prior = replace(prior, x=np.array(start.x))
+            prior = replace(prior, x=np.array(start.x), waits=False)
         if start.P is not None:
             with blame("initial.P"):
-                prior = replace(prior, P=read_covariance(start.P, self.states))
+                rows, unknown = without_unknown(start.P, self.states)
+                prior = replace(prior, P=read_covariance(rows, self.states))
+                prior.P[unknown, unknown] = np.inf
         return prior if start.t is None else replace(prior, t=start.t)
 
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
@@ -108,20 +118,64 @@ class Engine:
         line.steady_gains = steady_gains(self.model, prior)
         if line.count:
             self.discard(line)
-        line.health = OK
-        self.rules.health_counts[OK] += 1
-        line.head, line.count, line.coasting, line.too_old_run = 0, 1, 0, 0
+        line.health = STARTING if prior.waits else OK
+        self.rules.health_counts[line.health] += 1
+        line.coasting = line.too_old_run = line.doubted = line.unconfirmed = 0
+        line.turned_away = line.turned_away_by_sensor[:] = line.sensors_turned_away = 0
         line.last_outcome, line.last_sensor, line.last_nis = PREDICTED, NO_SENSOR, np.nan
-        line.params[:], (line.prior_x[:], line.prior_P[:]) = prior.params, self.model.extend(prior)[:2]
+        line.pace = line.last_gap = 0.0
+        x, P, unknown = self.model.extend(prior)
+        line.params[:], line.prior_x[:], line.prior_P[:] = prior.params, x, P
+        line.prior_rank, line.prior_W[: len(unknown)] = len(unknown), UNKNOWN_DEVIATION * unknown
+        line.waits, line.started_at, line.firsts[:] = prior.waits, FOREVER if prior.waits else NOTHING, np.nan
         belief = self.rules.belief
         belief.image[:] = 0
-        belief.u[:], belief.noise_scales[:] = self.model.inputs, 1
-        _set_moments(belief, line.prior_x, line.prior_P)
-        belief.t = NOTHING if prior.t is None else to_ns(prior.t)
+        belief.u[:], belief.noise_scales[:], belief.expiries[:] = self.model.inputs, 1, FOREVER
+        belief.t, belief.starting = NOTHING if prior.t is None else to_ns(prior.t), prior.waits
         line.origin = 0 if prior.t is None else belief.t
-        line.history = np.zeros((_FIRST_CAPACITY, self._row_words + len(belief.image)), np.int64)
-        line.history[0, ROW_T], line.history[0, ROW_SENSOR] = belief.t, NO_SENSOR - 1
-        line.history[0, self._row_words :] = belief.image
+        if prior.waits:
+            self._begin_history(line, x, np.diag(np.full(len(P), np.inf)), unknown[:0], NO_SENSOR - 1)
+        else:
+            self._begin_history(line, x, P, line.prior_W[: len(unknown)], NO_SENSOR - 1)
+
+    def _begin_history(self, line: Timeline, x: Vector, P: Matrix, W: Matrix, sensor: int) -> None:
+        """Make its only row from these moments and the rest of the loaded belief."""
+        belief, extras = self.rules.belief, packed_wide(W)
+        belief.x[:], belief.P[:], belief.extra_words = x, P, len(extras)
+        if len(belief.nominal_x):
+            belief.nominal_x[:], belief.nominal_P[:] = x, P
+        line.head, line.count = 0, 1
+        self.allocate(line, _FIRST_CAPACITY)
+        line.history[0, : self._row_words] = 0
+        line.history[0, ROW_T], line.history[0, ROW_SENSOR], line.history[0, ROW_STAMP] = (
+            belief.t,
+            sensor,
+            NOTHING,
+        )
+        line.history[0, self._row_words :], line.extras[0, : len(extras)] = belief.image, extras
+
+    def allocate(self, line: Timeline, capacity: int) -> None:
+        """Room for a history. Memory that the extras never touch costs nothing."""
+        line.history = np.empty((capacity, self._row_words + len(self.rules.belief.image)), np.int64)
+        line.extras = np.empty((capacity + 1, self.rules.estimator.most_packed))
+
+    def rows_and_extras(self, line: Timeline) -> tuple[IntMatrix, Vector]:
+        """A copy of its history from the oldest row, and the extras of those rows one after another."""
+        places = np.arange(line.head, line.head + line.count) & (len(line.history) - 1)
+        rows = line.history[places]
+        sizes = rows[:, self._row_words + _EXTRA_WORDS]
+        used = sizes.nonzero()[0]
+        return rows, line.extras[places[used]][np.arange(line.extras.shape[1]) < sizes[used, None]]
+
+    def set_history(self, line: Timeline, rows: IntMatrix, extras: Vector) -> None:
+        """The reverse of `rows_and_extras`, with room for more."""
+        self.allocate(line, max(_FIRST_CAPACITY, 1 << (len(rows) + ROOM - 1).bit_length()))
+        line.head, line.count, line.history[: len(rows)] = 0, len(rows), rows
+        if len(extras):
+            sizes = rows[:, self._row_words + _EXTRA_WORDS]
+            line.extras[: len(rows)][np.arange(line.extras.shape[1]) < sizes[:, None]] = extras
+        if line.coasting and line.coast[_EXTRA_WORDS]:  # its extras are not kept, so it is worked out again
+            line.coasting = 0
 
     def discard(self, line: Timeline) -> None:
         """Take a timeline out of the counts by health, and refuse its held reading."""
@@ -133,24 +187,34 @@ class Engine:
 
     def adopt(self, other: "Engine", old: Timeline, prior: Prior) -> Timeline:
         """A timeline that goes on from the newest belief of another model's, which has the same states."""
+        line, was = self.new_timeline(prior), other.newest(old)
+        keeps_held = old.outcomes[HELD] and self.writer.reads_rows_of(other.writer)
+        if keeps_held:
+            line.held[:], line.held[ROW_TIMELINE] = old.held, line.address
+            self.rules.outcomes[HELD] += 1
+            other.rules.outcomes[HELD] -= 1
+            old.outcomes[HELD] = 0
         other.discard(old)
-        line = self.new_timeline(prior)
-        line.seq, line.outcomes[:] = old.seq, old.outcomes
-        was = other.newest(old)
-        if was.t == NOTHING or old.seq == 0:
+        line.seq, line.outcomes[:], line.outcomes[HELD] = old.seq, old.outcomes, keeps_held
+        if was.t == NOTHING or old.seq == 0 or was.starting:
             return line
-        belief = self.newest(line)
-        held_inputs = dict(zip(other.model.spec.inputs, was.u, strict=False))
-        inputs = [held_inputs.get(name, each.start) for name, each in self.model.spec.inputs.items()]
-        belief.t, belief.u[: len(inputs)], n = was.t, inputs, self.states
-        _set_moments(belief, *self.model.extend(replace(prior, x=was.x[:n], P=was.P[:n, :n]))[:2])
-        line.origin, line.last_outcome = was.t, old.last_outcome
-        line.history[0, ROW_T], line.history[0, ROW_SENSOR], line.history[0, ROW_STAMP] = (
-            was.t,
-            NO_SENSOR,
-            NOTHING,
-        )
-        line.history[0, self._row_words :] = belief.image
+        belief, n = self.newest(line), self.states
+        for index, name in enumerate(self.model.spec.inputs):
+            if name in other.model.spec.inputs:
+                belief.u[index] = was.u[list(other.model.spec.inputs).index(name)]
+                if len(self.rules.timeouts) and self.rules.timeouts[index]:
+                    belief.expiries[index] = was.t + self.rules.timeouts[index]
+        belief.t, belief.starting, belief.sign_is_known = was.t, 0, was.sign_is_known
+        x, slope = self.model.with_past(self.model.space.nearest(was.x[:n]), prior.params, belief.u)
+        P = slope @ was.P[:n, :n] @ slope.T
+        extras = old.extras[(old.head + old.count - 1) % len(old.history), : was.extra_words]
+        W = wide_of_packed(extras, len(was.P))[:, :n] @ slope.T
+        self._begin_history(line, x, P / 2 + P.T / 2, W[np.abs(W).any(axis=1)][: len(x)], NO_SENSOR)
+        line.origin, line.last_outcome, line.started_at = was.t, old.last_outcome, NOTHING
+        line.pace, line.last_gap = old.pace, old.last_gap
+        self.rules.health_counts[line.health] -= 1
+        self.rules.health_counts[OK] += 1
+        line.health = OK
         return line
 
     def newest(self, line: Timeline) -> Belief:
@@ -173,16 +237,9 @@ class Engine:
             line = timeline_at(rows.item(start, ROW_TIMELINE))
             if line.count + ROOM <= len(line.history):
                 break
-            # Each row keeps its place counted from the head, wherever that now wraps.
-            line.history = np.concatenate([line.history, line.history])
+            self.set_history(line, *self.rows_and_extras(line))
         return start
 
 
 def count_outcomes(line: Timeline) -> dict[str, int]:
     return dict(zip(OUTCOMES, line.outcomes.tolist(), strict=True))
-
-
-def _set_moments(belief: Belief, x: Vector, P: Matrix) -> None:
-    belief.x[:], belief.P[:] = x, P
-    if len(belief.nominal_x):
-        belief.nominal_x[:], belief.nominal_P[:] = x, P

@@ -1,29 +1,42 @@
-"""An instance's health, from its recent NIS and its covariance. It is part of the belief, so it rewinds."""
+"""An instance's health, from its recent NIS, its covariance and its sensors.
+
+Most of it is part of the belief, and so rewinds. What never reached the history is counted on the timeline.
+"""
 
 from kfstream.native.jit import inlined
 from kfstream.protocol.outcomes import HEALTH
-from kfstream.timeline.records import Belief, Rules
+from kfstream.timeline.records import OUTLIER, ROUNDING, SOUND, Belief, Timeline
+from kfstream.timeline.rules import Rules
 
 OK, COASTING, OVERCONFIDENT, LOCKED_OUT, DIVERGED, STARTING, REFUSING, DEGRADED = range(len(HEALTH))
 
 # NIS is taken for each degree of freedom, and averaged for each sensor over about this many readings.
 _NIS_MEMORY = 32
-_NIS_CAP = 10.0  # so that a few outliers do not make a filter unhealthy
+_NIS_CAP = 10.0  # so that a few gated outliers do not make a filter unhealthy
 # With one channel a right model's average has a standard deviation of 0.18.
 _OVERCONFIDENT_ABOVE, _SOUND_BELOW = 2.2, 1.5
 _WILD_NIS, _WILD_IN_A_ROW = 100.0, 10
 # Variance may grow this much beyond the largest that it had in the first readings.
 _MOST_GROWTH, _FIRST_READINGS = 1e12, 16
 _BLANKS_TO_COAST, _INTERVALS_TO_COAST = 5, 3
-# Readings that must be applied after a lock-out: the one that is taken regardless, and three more.
+# Readings that must be applied in a row after a lock-out: the one that is taken regardless, and three more.
 _PROBATION = 4
+# A gated reading says that the estimate may be wrong. One that is late or malformed does not, so more may come.
+MANY_REFUSED, MANY_TURNED_AWAY = 3, 5
 
 
 @inlined
-def note_reading(belief: Belief, sensor: int, nis_per_channel: float, applied: bool) -> None:
-    belief.nis_window[sensor] += (
-        min(nis_per_channel, _NIS_CAP) - 1 - belief.nis_window[sensor]
-    ) / _NIS_MEMORY
+def _is_outlier(nis: float, channels: int) -> bool:
+    """By chance, about one reading in a billion."""
+    return nis > 34 + 4 * channels
+
+
+@inlined
+def note_reading(rules: Rules, sensor: int, applied: bool) -> None:
+    belief, correction = rules.belief, rules.estimator.method.correction
+    window, nis_per_channel = belief.nis_window, correction.nis / max(correction.channels, 1)
+    if correction.channels:
+        window[sensor] += (min(nis_per_channel, _NIS_CAP) - 1 - window[sensor]) / _NIS_MEMORY
     if belief.readings and belief.t > belief.last_reading:
         gap, usual = float(belief.t - belief.last_reading), belief.interval
         belief.interval = usual + (min(gap, 4 * usual) - usual) / 4 if usual else gap
@@ -32,30 +45,65 @@ def note_reading(belief: Belief, sensor: int, nis_per_channel: float, applied: b
     if applied:
         belief.wild_run = belief.wild_run + 1 if nis_per_channel > _WILD_NIS else 0
         belief.probation = max(belief.probation - 1, 0)
+        belief.refusals[sensor] = belief.refused_run = 0
+        spoilt = (
+            OUTLIER * _is_outlier(correction.nis, correction.channels) | ROUNDING * correction.lost_digits
+        )
+        if spoilt:  # the estimate is off by more than P says, until later readings have outweighed this one
+            rules.notes |= spoilt
+            window[sensor] = max(window[sensor], _OVERCONFIDENT_ABOVE - 0.9)
 
 
 @inlined
-def note_lockout(belief: Belief, sensor: int) -> None:
-    belief.lockouts += 1
+def note_refusal(belief: Belief, sensor: int) -> None:
+    """Of a reading from a sensor that is in use."""
+    belief.refusals[sensor] += 1
+    belief.refused_run += 1
+    belief.probation = _PROBATION if belief.probation else 0
+
+
+@inlined
+def note_recovery(belief: Belief, sensor: int) -> None:
     belief.probation, belief.nis_window[sensor] = _PROBATION, 0.0
+    belief.refusals[sensor] = belief.refused_run = 0
+
+
+@inlined
+def note_arrival(line: Timeline, sensor: int, turned_away: int) -> None:
+    """Count measurements that did not reach the history, or with zero one that did."""
+    line.turned_away = line.turned_away + turned_away if turned_away else 0
+    runs = line.turned_away_by_sensor
+    if len(runs) and sensor >= 0:
+        line.sensors_turned_away -= runs[sensor] >= MANY_TURNED_AWAY
+        runs[sensor] = runs[sensor] + turned_away if turned_away else 0
+        line.sensors_turned_away += runs[sensor] >= MANY_TURNED_AWAY
 
 
 @inlined
 def judge(rules: Rules) -> None:
-    belief, variance, excess = rules.belief, 0.0, -1.0
+    belief, variance, excess, is_degraded = rules.belief, 0.0, -1.0, False
     for i in range(rules.shown):
         variance += belief.P[i, i]
     if belief.readings <= _FIRST_READINGS or belief.early_variance == 0:
         belief.early_variance = max(belief.early_variance, variance)
     for sensor in range(len(belief.nis_window)):
         excess = max(excess, belief.nis_window[sensor])
+        is_degraded |= belief.standing[sensor] != SOUND or belief.refusals[sensor] >= MANY_REFUSED
     belief.overconfident = 1 + excess > (_SOUND_BELOW if belief.overconfident else _OVERCONFIDENT_ABOVE)
 
     quiet = belief.readings == 0 or belief.t - belief.last_reading > _INTERVALS_TO_COAST * belief.interval
-    if belief.wild_run >= _WILD_IN_A_ROW or variance > _MOST_GROWTH * belief.early_variance:
+    if (
+        belief.failures
+        or belief.wild_run >= _WILD_IN_A_ROW
+        or variance > _MOST_GROWTH * belief.early_variance
+    ):
         belief.health = DIVERGED
+    elif belief.refused_run >= MANY_REFUSED:
+        belief.health = REFUSING
     elif belief.blank_run >= _BLANKS_TO_COAST and quiet:
         belief.health = COASTING
+    elif is_degraded:
+        belief.health = DEGRADED
     elif belief.probation:
         belief.health = LOCKED_OUT
     else:
@@ -63,5 +111,11 @@ def judge(rules: Rules) -> None:
 
 
 @inlined
-def health_of(belief: Belief) -> int:
-    return DIVERGED if belief.failures else belief.health
+def health_of(belief: Belief, line: Timeline, timed_out: bool) -> int:
+    if belief.starting:
+        return STARTING
+    if line.turned_away >= MANY_TURNED_AWAY and belief.health != DIVERGED:
+        return REFUSING
+    if timed_out:
+        return COASTING
+    return DEGRADED if line.sensors_turned_away and belief.health in (OK, OVERCONFIDENT) else belief.health

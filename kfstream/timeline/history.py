@@ -4,7 +4,8 @@ from kfstream.native.arrays import copy
 from kfstream.native.jit import apart, inlined, kernel
 from kfstream.native.structs import Ints
 from kfstream.timeline.grid import snap
-from kfstream.timeline.records import INVALID, NOTHING, Rules, Timeline
+from kfstream.timeline.health import judge, note_refusal
+from kfstream.timeline.records import FOREVER, INVALID, NO_SENSOR, NOTHING, STUCK, Timeline
 from kfstream.timeline.ring import (
     BELIEF_T,
     BELIEF_WORK,
@@ -18,6 +19,8 @@ from kfstream.timeline.ring import (
     row_at,
     store_belief,
 )
+from kfstream.timeline.rules import Rules
+from kfstream.timeline.starting import start_if_complete
 from kfstream.timeline.step import step
 
 
@@ -65,17 +68,16 @@ def _sink(rules: Rules, line: Timeline, index: int) -> int:
     return index
 
 
-@inlined
-def _run(rules: Rules, line: Timeline, index: int) -> int:
-    """Apply a row's reading, which is loaded, to the loaded belief, and store the checkpoint."""
-    belief = rules.belief
-    outcome = step(rules, line, index)
-    if outcome == INVALID:
-        work, failures = belief.work, belief.failures
-        load_belief(rules, line, index - 1)
-        belief.work, belief.failures = work, failures
-    store_belief(rules, line, index)
-    return outcome
+@apart
+def _undo_step(rules: Rules, line: Timeline, index: int) -> None:
+    """Go back to the belief before a row, and count the refusal."""
+    belief, sensor = rules.belief, rules.reading.sensor
+    work, failures = belief.work, belief.failures
+    load_belief(rules, line, index - 1)
+    belief.work, belief.failures, rules.notes = work, failures, 0
+    if sensor != NO_SENSOR and belief.standing[sensor] < STUCK:
+        note_refusal(belief, sensor)
+    judge(rules)
 
 
 @apart
@@ -88,8 +90,8 @@ def _move_grid(rules: Rules, line: Timeline, origin: int) -> None:
 
 
 @kernel
-def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
-    """Put the loaded reading in its place and run all from there. Returns its outcome and NIS.
+def insert(rules: Rules, line: Timeline) -> tuple[int, float, int]:
+    """Put the loaded reading in its place and run all from there. Returns its outcome, NIS and notes.
 
     The newest belief is loaded, before and after.
     """
@@ -103,30 +105,34 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float]:
         _move_grid(rules, line, moment)
         reading.t = moment
     t = reading.t
+    moves_prior = len(line.firsts) > 0 and t <= line.started_at and start_if_complete(rules, line)
     copy(reading.image, row_at(line, line.count)[: len(reading.image)])
     line.count += 1
     place = line.count - 1
     if precedes(reading.image, row_at(line, place - 1)):
         place = _sink(rules, line, place)
 
-    first = 1 if moves_grid else place
-    rewinds = moves_grid or first < line.count - 1
+    first = 1 if moves_grid or moves_prior else place
+    rewinds = moves_grid or moves_prior or first < line.count - 1
     if rewinds:
         load_belief(rules, line, first - 1)
-    outcome, nis = INVALID, 0.0
+    outcome, nis, notes = INVALID, 0.0, 0
     for index in range(first, line.count):
         if rewinds:
             copy(row_at(line, index), reading.image)
-        result = _run(rules, line, index)
+        result = step(rules, line, index)
+        if result == INVALID:
+            _undo_step(rules, line, index)
+        store_belief(rules, line, index)
         if index == place:
-            outcome, nis = result, rules.estimator.nis
+            outcome, nis, notes = result, rules.estimator.method.correction.nis, rules.notes
 
     # An invalid reading stays, since a late one may yet make it valid; but not far ahead, where every
     # reading in between would run it again.
     if outcome == INVALID and rules.belief.t != NOTHING and t - rules.belief.t > rules.retention:
         line.count -= 1
         store_belief(rules, line, line.count - 1)
-    return outcome, nis
+    return outcome, nis, notes
 
 
 @inlined
@@ -134,6 +140,8 @@ def _is_expired(rules: Rules, line: Timeline) -> bool:
     """Whether no late reading can go before the second row, and no delayed input can need the first."""
     now, t = rules.belief.t, int(row_at(line, 1)[ROW_T])
     if now == NOTHING or now - t <= rules.retention:
+        return False
+    if len(line.firsts) and now - rules.retention <= line.started_at:  # an earlier first value may yet come
         return False
     if rules.longest_input_delay == 0:
         return True
@@ -149,9 +157,12 @@ def forget(rules: Rules, line: Timeline, room: int) -> None:
         and not rules.keep_all
         and (
             _is_expired(rules, line)
-            or line.count + room > rules.max_history
+            or line.count + room
+            > (rules.max_history_with_extras if rules.belief.extra_words else rules.max_history)
             or rules.belief.work - belief_word(rules, line, 1, BELIEF_WORK) > rules.max_rewind_work
         )
     ):
         line.head = (line.head + 1) & (len(line.history) - 1)
         line.count -= 1
+        if line.started_at != FOREVER:
+            line.started_at = NOTHING

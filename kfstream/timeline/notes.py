@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from kfstream.stamps import NS, format_seconds
 from kfstream.timeline import records as r
-from kfstream.timeline.records import Rules
+from kfstream.timeline.rules import Rules
 
 # The kind of event and its message, for each note.
 _NOTES = {
@@ -18,11 +18,29 @@ _NOTES = {
     r.NOT_FINITE: ("invalid", "{what} would give a number that is not finite; the state is untouched"),
     r.LOCKED_OUT: (
         "locked_out",
-        "{recover} readings in a row were gated, up to {what}; P is widened to take the data again",
+        "{recover} readings in a row were gated or far off, up to {what}; P is widened to take the data again",
     ),
     r.DIVERGED: (
         "diverged",
         "{recover} predictions in a row were not finite; the filter starts again from its prior at {what}",
+    ),
+    r.REANCHORED: (
+        "diverged",
+        "the model gave no finite reading at the estimate; the filter moves to a state that explains {what}. "
+        "[bounds], or first() in initial.x, can keep it from such a state",
+    ),
+    r.OUT_OF_RANGE: (
+        "missing",
+        "{what} has a value outside its sensor's range, or on its missing list; that value is left out",
+    ),
+    r.OUTLIER: (
+        "outlier",
+        "{what} was far from what the filter expected, and was applied; a gate would refuse it",
+    ),
+    r.ROUNDING: (
+        "rounding",
+        "at {what}, the variances are too far apart for the arithmetic, so P is widened. "
+        "Raise Q, or subtract a large offset from an input or a reading",
     ),
     r.CLOCK_RESTARTED: (
         "restarted",
@@ -47,7 +65,17 @@ _HEALTH = (
     "is overconfident at {now}: its recent NIS is too high, so Q or R is too small or the model is wrong",
     "is locked out at {now}: its gate has been refusing the readings",
     "has diverged at {now}: its readings are far from its estimate, or its covariance is running away",
+    "is starting at {now}: a value that first() names has not come",
+    "is refusing at {now}: several measurements in a row were gated, too old or invalid",
+    "is degraded at {now}: a sensor is silent, stuck or being ignored",
 )
+_STANDINGS = {
+    r.SOUND: "is in use again at {now}",
+    r.SILENT: "is silent at {now}, while the others go on",
+    r.FROZEN: "is stuck at {now}: it repeats one reading. It is still used, as no other sensor sees what it does",
+    r.STUCK: "is stuck at {now}: it repeats one reading, and is ignored until it agrees with the others",
+    r.IGNORED: "disagrees with the others at {now}, and is ignored until it agrees",
+}
 
 
 def describe(rules: Rules, facts: list[int], sensor: str | None) -> Iterator[tuple[str, str]]:
@@ -55,12 +83,15 @@ def describe(rules: Rules, facts: list[int], sensor: str | None) -> Iterator[tup
     found = [event for note, event in _NOTES.items() if facts[r.NOTES] & note]
     if facts[r.OUTCOME] in _OUTCOMES:
         found.append(_OUTCOMES[facts[r.OUTCOME]])
+    if facts[r.NOTES] & r.SENSOR_CHANGED:
+        found.append(("sensor", f"the sensor {{changed}} {_STANDINGS[facts[r.STANDING]]}"))
     if facts[r.NOTES] & r.HEALTH_CHANGED:
         found.append(("health", f"the filter {_HEALTH[facts[r.HEALTH]]}"))
     for kind, template in found:
         message = template.format(
             what=f"the {f'{sensor} reading' if sensor else 'message'} of t = {format_seconds(facts[r.STAMP])}",
-            now=f"t = {format_seconds(facts[r.TIME])}",
+            now="its start" if facts[r.TIME] == r.NOTHING else f"t = {format_seconds(facts[r.TIME])}",
+            changed=rules.sensor_names[facts[r.CHANGED_SENSOR]],
             window=rules.window / NS,
             max_jump=rules.max_jump / NS,
             recover=rules.recover,

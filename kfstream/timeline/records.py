@@ -1,16 +1,11 @@
 """The records that the time rules work on."""
 
-import math
-
 import numpy as np
 
-from kfstream.estimators.design import design_of
-from kfstream.estimators.estimator import Estimator, Moments
-from kfstream.model.compiled import CompiledModel
+from kfstream.estimators.single import Moments
 from kfstream.native.structs import IntMatrix, Ints, Matrices, Matrix, Record, Struct, Vector, finder
-from kfstream.protocol import outcomes
 from kfstream.protocol.outcomes import OUTCOMES
-from kfstream.stamps import MAX_STAMP_NS, NS, to_ns
+from kfstream.stamps import MAX_STAMP_NS
 
 NOTHING = -(2**63)  # no time, or no counter
 NO_SENSOR = -1  # an empty tick or a change of inputs, which goes before the readings of its time
@@ -19,7 +14,10 @@ FOREVER = 2 * MAX_STAMP_NS + 10**18
 UPDATED, PREDICTED, REVISED, GATED, TOO_OLD, DUPLICATE, INVALID, HELD = range(len(OUTCOMES))
 
 # What a row asks for.
-MEASURE, SET_INPUTS, FORECAST, EXTRAPOLATE, SMOOTH, SMOOTH_ALL = range(6)
+MEASURE, SET_INPUTS, MALFORMED, EXTRAPOLATE, FORECAST, SMOOTH, SMOOTH_ALL = range(7)
+
+# What is thought of a sensor. A frozen one repeats its reading but is still used; the last two are set aside.
+SOUND, SILENT, FROZEN, STUCK, IGNORED = range(5)
 
 # Notes on a result, one bit each.
 (
@@ -34,7 +32,12 @@ MEASURE, SET_INPUTS, FORECAST, EXTRAPOLATE, SMOOTH, SMOOTH_ALL = range(6)
     CLOCK_RESTARTED,
     GAP_CUT,
     HEALTH_CHANGED,
-) = (1 << bit for bit in range(11))
+    REANCHORED,
+    OUT_OF_RANGE,
+    OUTLIER,
+    ROUNDING,
+    SENSOR_CHANGED,
+) = (1 << bit for bit in range(16))
 
 
 class Reading(Record):
@@ -63,16 +66,38 @@ class Belief(Moments):
     divergences: int
     cut_gaps: int
     log_likelihood: float
-    gated_run: Ints  # by sensor, as are the next three
-    nis_sum: Vector
+    extra_words: int  # in its row of the timeline's `extras`
+    starting: int  # a value that first() names has not come
+    sign_is_known: int  # see `estimators.symmetry`
+    expiries: Ints  # by input, if any has a timeout: when it goes back to its start
+    nis_sum: Vector  # by sensor
     nis_count: Ints
+    # See `sensor_checks`. By sensor:
+    standing: Ints
+    gated_run: Ints  # readings in a row that disagreed with the estimate
+    refusals: Ints  # readings in a row that were gated or not finite
+    repeats: Ints  # readings in a row that equalled the one before
+    noisiness: Ints
+    # By channel, among those of all sensors:
+    last_z: Vector
+    last_residual: Vector
+    # By sensor, if there are several. An "at" is a count of `readings`.
+    heard_t: Ints
+    usual_gap: Vector
+    heard_at: Ints
+    run_began_at: Ints  # its present run: of disagreeing if it is in use, of agreeing if it is set aside
+    jumped_at: Ints
+    agreed_run: Ints
+    sensor_changes: int
+    changed_sensor: int
     # See `health`.
-    nis_window: Vector  # the recent NIS for each degree of freedom, less one
+    nis_window: Vector  # by sensor: the recent NIS for each degree of freedom, less one
     health: int
     overconfident: int
     probation: int
     wild_run: int
     blank_run: int
+    refused_run: int
     readings: int
     last_reading: int
     interval: float
@@ -86,6 +111,7 @@ class Timeline(Record):
     """
 
     history: IntMatrix  # a power of two of rows
+    extras: Matrix  # for each of them, and last for `coast`: what the estimator packs
     steady_gains: Matrix
     head: int
     count: int
@@ -93,6 +119,20 @@ class Timeline(Record):
     origin: int  # of the grid
     coasting: int  # `coast` is an extrapolation of the newest belief
     too_old_run: int
+    # See `jumps`.
+    pace: float
+    last_gap: float
+    doubted: int
+    unconfirmed: int
+    # Measurements in a row that never reached the history: of any sensor, and of each if there are several.
+    turned_away: int
+    turned_away_by_sensor: Ints
+    sensors_turned_away: int  # those with a long run
+    # See `starting`.
+    waits: int
+    started_at: int
+    firsts: Vector
+    first_order: IntMatrix
     health: int  # as last reported
     last_outcome: int  # of the last measurement that gave an estimate, as are the next two
     last_sensor: int
@@ -101,6 +141,8 @@ class Timeline(Record):
     params: Vector
     prior_x: Vector
     prior_P: Matrix
+    prior_W: Matrix
+    prior_rank: int
     held: Ints  # a reading's image
     coast: Ints  # a belief's image, if the model has a timeout
 
@@ -120,82 +162,11 @@ class Results(Struct):
 
     def __init__(self, rows: int, n: int) -> None:
         super().__init__()
-        self.facts, self.nis = np.empty((rows, 9), np.int64), np.empty(rows)
+        self.facts, self.nis = np.empty((rows, 11), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
 
     def clear(self) -> None:
         self.count = self.eventful = 0
 
 
-OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE, HEALTH = range(9)
-
-
-class Rules(Struct):
-    """A model's time rules, and the records that a step works in. Times are in nanoseconds."""
-
-    estimator: Estimator
-    reading: Reading
-    belief: Belief
-    inputs: Vector  # their starting values
-    outcomes: Ints  # of all its timelines together
-    health_counts: Ints  # how many of them are in each state
-    delays: Ints  # by sensor, with a last zero for NO_SENSOR
-    delayed_inputs: IntMatrix  # which input, and its delay
-    input_column: int  # where the inputs start in a belief's image
-    longest_input_delay: int
-    shown: int  # the model's own states, without those of delays
-    window: int
-    retention: int
-    max_jump: int
-    period: float  # in seconds; zero without a grid
-    period_ns: int
-    period_fraction: float  # of a nanosecond
-    recover: int
-    restart_on_clock_jump: int
-    max_history: int
-    max_rewind_work: int
-    keep_all: int
-    allowance: int  # steps that may yet be taken before `feed` returns
-
-    def __init__(self, model: CompiledModel, live: bool, keep_all: bool) -> None:
-        """Without `live` the rows must come in order of time, and none is ever held.
-
-        With `keep_all` the history is never cut, so that all of it can be smoothed.
-        """
-        super().__init__()
-        spec, stream = model.spec, model.spec.stream
-        self.shown, sensors, inputs = len(spec.states), len(spec.sensors), len(spec.inputs)
-        m = max(map(len, model.channels.values()))
-        self.reading = Reading(z=(m,), u=(inputs,), params=(len(spec.params),), R=(m, m))
-        by_sensor = dict.fromkeys(("gated_run", "nis_sum", "nis_count", "nis_window"), (sensors,))
-        self.belief = belief = Belief(**Moments.shapes(model), **by_sensor)
-        self.estimator = Estimator(model, belief, design_of(model).robust_scaling)
-        delayed = [(index, to_ns(seconds)) for index, seconds in model.equations.delays.inputs]
-        self.delayed_inputs = np.array(delayed, np.int64).reshape(-1, 2)
-        self.input_column = (belief.u.ctypes.data - belief.image.ctypes.data) // 8
-        self.longest_input_delay = max((delay for _, delay in delayed), default=0)
-        self.inputs = model.inputs
-        self.health_counts = np.zeros(len(outcomes.HEALTH), np.int64)
-        self.outcomes = np.zeros(len(OUTCOMES), np.int64)
-        self.delays = np.array([to_ns(sensor.delay) for sensor in spec.sensors.values()] + [0])
-
-        self.period = period = spec.dynamics.period or 0.0
-        self.period_ns = to_ns(period)
-        self.period_fraction = period * NS - self.period_ns if self.period_ns / NS != period else 0.0
-        window = max(5.0, 10 * period) if stream.window is None else stream.window
-        self.window = _span(window) if live else 0
-        self.retention = min(self.window + int(self.delays.max()), FOREVER)
-        self.max_jump = _span(stream.max_jump or max(3600.0, 100 * period)) if live else FOREVER
-        self.recover = stream.recover
-        self.restart_on_clock_jump = live and stream.on_clock_jump == "restart"
-        self.limit_history(model.limits.history_bytes)
-        self.max_rewind_work = self.estimator.max_steps
-        self.keep_all, self.allowance = keep_all, FOREVER
-
-    def limit_history(self, most_bytes: int) -> None:
-        row_bytes = self.reading.image.nbytes + self.belief.image.nbytes
-        self.max_history = 1 << max(4, int(math.log2(most_bytes / row_bytes)))
-
-
-def _span(seconds: float) -> int:
-    return FOREVER if seconds * NS >= FOREVER else to_ns(seconds)
+OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE, HEALTH, CHANGED_SENSOR, STANDING = range(11)

@@ -10,7 +10,10 @@ from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS, format_seconds
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine
+from kfstream.timeline.health import MANY_REFUSED, MANY_TURNED_AWAY
 from kfstream.timeline.records import Results, Timeline
+
+_STANDINGS = {r.SOUND: "ok", r.SILENT: "silent", r.FROZEN: "stuck", r.STUCK: "stuck", r.IGNORED: "ignored"}
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
@@ -20,7 +23,7 @@ def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
 def estimate_of(
     engine: Engine, id: str, facts: Ints | memoryview, x: Vector, P: Matrix, nis: float
 ) -> Estimate:
-    outcome, _, _, seq, t_ns, stamp, sensor, _, health = facts.tolist()
+    outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = facts.tolist()
     return Estimate(
         id,
         seq,
@@ -44,9 +47,26 @@ def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:
     status, sensor = OUTCOMES[line.last_outcome], engine.writer.sensor_names[line.last_sensor]
     n = engine.states
     x, P = belief.x[:n].copy(), belief.P[:n, :n].copy()
+    if belief.extra_words:  # only the kernel can put the parts of the covariance together
+        P = _ask(engine, line, r.FORECAST, t_ns or 0).P[0]
     return Estimate(
         id, line.seq, t_ns, x, P, status, sensor, nis if nis == nis else None, health=HEALTH[line.health]
     )
+
+
+def sensor_states(engine: Engine, line: Timeline) -> dict[str, str]:
+    """What is thought of each sensor, as one of `SENSOR_STATES`."""
+    belief, states = engine.newest(line), {}
+    turned_away = line.turned_away_by_sensor if len(line.turned_away_by_sensor) else [line.turned_away]
+    for index, name in enumerate(engine.model.channels):
+        is_heard = belief.nis_count[index] or (
+            belief.heard_at[index] if len(belief.heard_at) else belief.readings
+        )
+        if turned_away[index] >= MANY_TURNED_AWAY or belief.refusals[index] >= MANY_REFUSED:
+            states[name] = "refused"
+        else:
+            states[name] = _STANDINGS[belief.standing[index]] if is_heard else "unheard"
+    return states
 
 
 def noise_scales(engine: Engine, line: Timeline) -> dict[str, Any] | None:

@@ -1,9 +1,11 @@
 """Reading and writing the rows of an instance's history."""
 
+from kfstream.estimators.estimator import has_extras, pack, unpack
 from kfstream.native.arrays import copy, prefetch
 from kfstream.native.jit import inlined, kernel, view
-from kfstream.native.structs import Ints
-from kfstream.timeline.records import Belief, Reading, Rules, Timeline
+from kfstream.native.structs import Ints, Vector
+from kfstream.timeline.records import Belief, Reading, Timeline
+from kfstream.timeline.rules import Rules
 
 ROW_T, ROW_SENSOR, ROW_STAMP, ROW_COUNTER = map(Reading.column, ("t", "sensor", "stamp", "counter"))
 BELIEF_T, BELIEF_WORK = map(Belief.column, ("t", "work"))
@@ -15,13 +17,30 @@ def row_at(line: Timeline, index: int) -> Ints:
 
 
 @inlined
+def load_from(rules: Rules, image: Ints, extras: Vector) -> None:
+    est = rules.estimator
+    copy(image, rules.belief.image)
+    est.estimate.rank = est.bank.count = 0
+    if rules.belief.extra_words:
+        unpack(est, extras)
+
+
+@inlined
+def store_in(rules: Rules, image: Ints, extras: Vector) -> None:
+    rules.belief.extra_words = pack(rules.estimator, extras) if has_extras(rules.estimator) else 0
+    copy(rules.belief.image, image)
+
+
+@inlined
 def load_belief(rules: Rules, line: Timeline, index: int) -> None:
-    copy(row_at(line, index)[len(rules.reading.image) :], rules.belief.image)
+    place = (line.head + index) & (len(line.history) - 1)
+    load_from(rules, line.history[place, len(rules.reading.image) :], line.extras[place])
 
 
 @inlined
 def store_belief(rules: Rules, line: Timeline, index: int) -> None:
-    copy(rules.belief.image, row_at(line, index)[len(rules.reading.image) :])
+    place = (line.head + index) & (len(line.history) - 1)
+    store_in(rules, line.history[place, len(rules.reading.image) :], line.extras[place])
 
 
 @inlined

@@ -13,7 +13,8 @@ from kfstream.errors import MeasurementError, quoted, suggestion
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.measurements import Block, Measurement
 from kfstream.stamps import MAX_STAMP_NS, MAX_STAMP_S, to_ns
-from kfstream.timeline.records import MEASURE, NO_SENSOR, NOTHING, SET_INPUTS, Rules
+from kfstream.timeline.records import MALFORMED, MEASURE, NO_SENSOR, NOTHING, SET_INPUTS
+from kfstream.timeline.rules import Rules
 
 Rows = NDArray[np.void]
 Written = tuple[bytes, Sequence[float]]  # a row, and its readings by channel
@@ -107,6 +108,19 @@ class RowWriter:
     def request(self, timeline: int, tag: int, kind: int, stamp: int, sensor: int = NO_SENSOR) -> bytes:
         """A row that has only a time."""
         return self._heads[NO_SENSOR](timeline, tag, kind, stamp, 0, sensor, NOTHING) + self._tails[NO_SENSOR]
+
+    def malformed(self, timeline: int, tag: int, count: int) -> bytes:
+        """A row that stands for measurements which could not be read, so that the filter's health shows them."""
+        return (
+            self._heads[NO_SENSOR](timeline, tag, MALFORMED, 0, 0, NO_SENSOR, count) + self._tails[NO_SENSOR]
+        )
+
+    def reads_rows_of(self, other: "RowWriter") -> bool:
+        """Whether a row means the same to both."""
+        return all(
+            getattr(self, name) == getattr(other, name)
+            for name in ("_sensors", "_channels", "_inputs", "_params")
+        )
 
     def blank(self, count: int, timeline: int = 0, sensor: int = NO_SENSOR) -> Rows:
         """Rows with no readings, to be filled in by column."""

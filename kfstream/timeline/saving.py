@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from kfstream.estimators.design import steady_gains
 from kfstream.model.compiled import Prior
-from kfstream.timeline.arrival import ROOM
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Timeline
 
@@ -38,12 +37,10 @@ def layout_of(engine: Engine) -> Layout:
     return {name: _described(dtype) for name, dtype in _dtypes(engine).items()}
 
 
-def save(line: Timeline) -> tuple[bytes, bytes]:
-    """Its own fields, and its history from the oldest row."""
-    history, head = line.history, line.head
-    beyond = head + line.count - len(history)
-    rows = history[head : head + line.count].tobytes()
-    return line.image.tobytes(), rows + history[:beyond].tobytes() if beyond > 0 else rows
+def save(engine: Engine, line: Timeline) -> tuple[bytes, bytes]:
+    """Its own fields; and its history from the oldest row, followed by those rows' extras."""
+    rows, extras = engine.rows_and_extras(line)
+    return line.image.tobytes(), rows.tobytes() + extras.tobytes()
 
 
 class Restorer:
@@ -67,14 +64,15 @@ class Restorer:
     def restore(self, fields: bytes, history: bytes, prior: Prior) -> Timeline:
         engine, line = self._engine, self._engine.blank_timeline()
         line.steady_gains = steady_gains(engine.model, prior)
-        split = self._old["reading"].itemsize // 8
-        rows = np.frombuffer(history, np.int64).reshape(-1, split + self._old["belief"].itemsize // 8)
         line.image[:] = self._converted("timeline", np.frombuffer(fields, np.int64)[None])[0]
         engine.rules.health_counts[line.health] += 1
         line.held.view(self._new["reading"])["timeline"] = line.address
-        line.head, line.count, ours = 0, len(rows), len(line.held)
-        width = ours + len(engine.rules.belief.image)
-        line.history = np.empty((1 << (len(rows) + ROOM - 1).bit_length(), width), np.int64)
-        line.history[: len(rows), :ours] = self._converted("reading", rows[:, :split])
-        line.history[: len(rows), ours:] = self._converted("belief", rows[:, split:])
+        split = self._old["reading"].itemsize // 8
+        words = line.count * (split + self._old["belief"].itemsize // 8)
+        rows = np.frombuffer(history, np.int64, words).reshape(line.count, -1)
+        if self._old != self._new:
+            rows = np.hstack(
+                [self._converted("reading", rows[:, :split]), self._converted("belief", rows[:, split:])]
+            )
+        engine.set_history(line, rows, np.frombuffer(history, np.float64, offset=8 * words))
         return line

@@ -2,35 +2,41 @@
 
 import math
 
-from kfstream.estimators.estimator import sensor_at
-from kfstream.estimators.predict import predict
-from kfstream.estimators.update import innovate, update, widen
+from kfstream.estimators.estimator import accept, adapt_noise, predict, reject, restart, update
+from kfstream.estimators.recovery import find_anchor, widen
+from kfstream.estimators.sensor import Sensor, find_present, sensor_at
 from kfstream.native.arrays import copy, of_size
-from kfstream.native.jit import inlined, kernel, sized
+from kfstream.native.jit import apart, inlined, kernel, sized
 from kfstream.native.linalg import all_finite, fill
-from kfstream.native.structs import Vector
 from kfstream.stamps import NS
-from kfstream.timeline.delayed_inputs import set_delayed_inputs
 from kfstream.timeline.grid import periods_in
-from kfstream.timeline.health import judge, note_lockout, note_reading
-from kfstream.timeline.records import GATED, INVALID, NO_SENSOR, NOTHING, PREDICTED, UPDATED, Rules, Timeline
+from kfstream.timeline.health import judge, note_reading, note_recovery, note_refusal
+from kfstream.timeline.inputs import expire_inputs, set_delayed_inputs, take_inputs
+from kfstream.timeline.records import (
+    FOREVER,
+    GATED,
+    INVALID,
+    NO_SENSOR,
+    NOTHING,
+    PREDICTED,
+    REANCHORED,
+    STUCK,
+    UPDATED,
+    Timeline,
+)
+from kfstream.timeline.rules import Rules
+from kfstream.timeline.sensor_checks import LOCK_OUT, TAKE, note_silence, review
 
 # The square of a larger state overflows, so no reading could bring it back.
 _LARGEST_STATE = 1e150
 
 
-@inlined
-def _override(values: Vector, given: Vector) -> None:
-    for i in range(len(given)):
-        if not math.isnan(given[i]):
-            values[i] = given[i]
-
-
 @sized
 def _is_sound(n: int, rules: Rules) -> bool:
-    x, sound = rules.belief.x, all_finite(of_size(n, rules.belief.P))
+    g = rules.estimator.estimate
+    sound = all_finite(of_size(n, g.P)) and (not g.rank or all_finite(g.W[: g.rank]))
     for i in range(n):
-        sound &= abs(x[i]) < _LARGEST_STATE
+        sound &= abs(g.x[i]) < _LARGEST_STATE
     return sound
 
 
@@ -38,31 +44,35 @@ def _is_sound(n: int, rules: Rules) -> bool:
 def return_to_prior(rules: Rules, line: Timeline) -> None:
     """Forget all but the counts and sums."""
     belief = rules.belief
-    copy(line.prior_x, belief.x)
-    copy(line.prior_P, belief.P)
-    copy(line.prior_x, belief.nominal_x)
-    copy(line.prior_P, belief.nominal_P)
+    restart(rules.estimator, line.prior_x, line.prior_P, line.prior_W[: line.prior_rank])
     copy(rules.inputs, belief.u)
-    fill(belief.noise_scales, 1.0)
-    fill(belief.trends, 0.0)
-    fill(belief.nis_window, 0.0)
+    for each in (belief.nis_window, belief.usual_gap, belief.last_residual):
+        fill(each, 0.0)
+    for counts in (belief.standing, belief.gated_run, belief.refusals, belief.repeats, belief.noisiness):
+        for sensor in range(len(counts)):
+            counts[sensor] = 0
+    for sensor in range(len(belief.heard_at)):
+        belief.heard_at[sensor] = belief.run_began_at[sensor] = belief.jumped_at[sensor] = 0
+    for index in range(len(belief.expiries)):
+        belief.expiries[index] = FOREVER
     belief.t = NOTHING
     belief.failures = belief.readings = belief.blank_run = belief.wild_run = belief.probation = 0
+    belief.refused_run = belief.starting = belief.sign_is_known = 0
     belief.interval = belief.early_variance = 0.0
-    for sensor in range(len(belief.gated_run)):
-        belief.gated_run[sensor] = 0
 
 
 @inlined
 def advance(rules: Rules, line: Timeline, rows: int) -> bool:
     """Predict the belief, which follows the first `rows`, to the reading's time. False if that is not finite."""
-    belief, est, t = rules.belief, rules.estimator, rules.reading.t
-    for i in range(len(est.params)):
-        est.params[i] = line.params[i] if math.isnan(rules.reading.params[i]) else rules.reading.params[i]
-    if belief.t == NOTHING:
+    belief, est, t, given = rules.belief, rules.estimator, rules.reading.t, rules.reading.params
+    for i in range(len(given)):
+        est.method.dynamics.params[i] = line.params[i] if math.isnan(given[i]) else given[i]
+    if belief.t == NOTHING or belief.starting:
         belief.t = t
     while True:
-        until = set_delayed_inputs(rules, line, rows, t) if len(rules.delayed_inputs) else t
+        until = expire_inputs(rules, line, t) if len(belief.expiries) else t
+        if len(rules.delayed_inputs):
+            until = set_delayed_inputs(rules, line, rows, until)
         if until <= belief.t:
             return True
         dt, periods = (until - belief.t) / NS, 1
@@ -77,37 +87,66 @@ def advance(rules: Rules, line: Timeline, rows: int) -> bool:
         belief.t, belief.failures = until, 0
 
 
+@apart
+def _update_elsewhere(rules: Rules, line: Timeline, sensor: Sensor) -> bool:
+    """For a reading that is not finite at the estimate: linearise where it is, and widen P to get there."""
+    est, reading, was_anchored = rules.estimator, rules.reading, sensor.anchored
+    reject(est)
+    if sensor.nonlinear and not was_anchored:
+        if not find_anchor(est, sensor, reading.z, line.prior_x):
+            return False
+        sensor.anchored = 1
+    widen(est, sensor, reading.z, reading.R)
+    nis = update(est, sensor, reading.z, reading.R, line.steady_gains)
+    sensor.anchored = was_anchored
+    if nis < math.inf:
+        rules.belief.divergences += 1
+        rules.notes |= REANCHORED
+        note_recovery(rules.belief, reading.sensor)
+    return nis < math.inf
+
+
 @inlined
 def _take_reading(rules: Rules, line: Timeline) -> int:
     belief, reading, est, index = rules.belief, rules.reading, rules.estimator, rules.reading.sensor
-    sensor = sensor_at(est.sensors[index])
-    count = innovate(est, sensor, reading.z, reading.R)
-    if count == 0:
+    sensor, correction = sensor_at(est.sensors[index]), est.method.correction
+    if not find_present(sensor, reading.z):
         return PREDICTED
-    # After a lock-out the next reading is taken, whatever it says.
-    gate = math.inf if belief.gated_run[index] >= rules.recover else sensor.gates[count]
-    applied = update(est, sensor, count, gate, line.steady_gains, reading.R)
-    if not est.nis < math.inf:
-        return INVALID
-    note_reading(belief, index, est.nis / max(est.channels, 1), applied)
-    if applied:
-        belief.gated_run[index] = 0
-        belief.log_likelihood += est.log_likelihood
-        belief.nis_sum[index] += est.nis
-        belief.nis_count[index] += 1
+    if belief.starting:
+        correction.nis = math.nan
         return UPDATED
-    belief.gated_run[index] += 1
-    if belief.gated_run[index] == rules.recover:
-        note_lockout(belief, index)
-        widen(est, sensor, innovate(est, sensor, reading.z, reading.R))
+    if not update(est, sensor, reading.z, reading.R, line.steady_gains) < math.inf:
+        is_due = belief.refusals[index] + 1 >= rules.recover or belief.probation
+        if not (is_due and belief.standing[index] < STUCK and _update_elsewhere(rules, line, sensor)):
+            return INVALID
+    verdict = review(rules, sensor, index)
+    note_reading(rules, index, verdict == TAKE)
+    if belief.standing[index] < STUCK:
+        adapt_noise(est, sensor, reading.R)
+    if verdict == TAKE:
+        belief.sign_is_known |= est.tell_sign[index]
+        accept(est, belief.sign_is_known != 0)
+        belief.log_likelihood += correction.log_likelihood
+        belief.nis_sum[index] += correction.nis
+        belief.nis_count[index] += correction.channels > 0
+        return UPDATED
+    reject(est)
+    if verdict == LOCK_OUT:
+        belief.lockouts += 1
+        belief.gated_run[index] = rules.recover
+        note_recovery(belief, index)
+        widen(est, sensor, reading.z, reading.R)
+    elif belief.standing[index] < STUCK:
+        note_refusal(belief, index)
     return GATED
 
 
 @inlined
 def step(rules: Rules, line: Timeline, index: int) -> int:
-    """Apply the reading of a row. After INVALID the belief is spoilt, but for its `work` and `failures`."""
+    """Apply the reading of a row. After INVALID, only the belief's `work` and `failures` are still valid."""
     belief = rules.belief
     rules.allowance -= 1
+    rules.notes = 0
     if not advance(rules, line, index):
         belief.failures += 1
         if belief.failures < rules.recover:
@@ -116,11 +155,16 @@ def step(rules: Rules, line: Timeline, index: int) -> int:
         return_to_prior(rules, line)
         belief.t = rules.reading.t
         belief.divergences += 1
-    _override(belief.u, rules.reading.u)
+        if rules.reading.sensor != NO_SENSOR:
+            note_recovery(belief, rules.reading.sensor)
+    take_inputs(rules)
     outcome = PREDICTED if rules.reading.sensor == NO_SENSOR else _take_reading(rules, line)
+    if belief.starting:
+        return outcome
     if outcome == PREDICTED:
         belief.blank_run += 1
-    elif not _is_sound(len(belief.x), rules):
+    elif outcome == INVALID or not _is_sound(len(belief.x), rules):
         return INVALID
+    note_silence(rules)
     judge(rules)
     return outcome
