@@ -27,7 +27,7 @@ from kfstream.estimators.state_space import StateSpace, add, subtract
 from kfstream.estimators.symmetry import HYPOTHESES, Search
 from kfstream.native.arrays import copy
 from kfstream.native.jit import apart, inlined, kernel
-from kfstream.native.linalg import add_scaled, fill, scale
+from kfstream.native.linalg import add_outer, add_scaled, fill, scale
 from kfstream.native.structs import Ints, Matrix, Struct, Vector
 
 # Standard deviations of the angle, in turns: the most that one Gaussian may have; that of each new hypothesis;
@@ -77,14 +77,6 @@ def mirror(bank: Bank, space: StateSpace, g: Gaussian) -> None:
     turn(bank, space, g, bank.period / 2)
 
 
-@kernel
-def _add_spread(P: Matrix, weight: float, d: Vector) -> None:
-    """P += weight d d'"""
-    for i in range(len(d)):
-        for j in range(len(d)):
-            P[i, j] += weight * (d[i] * d[j])
-
-
 @apart
 def summarise(bank: Bank, space: StateSpace, g: Gaussian) -> None:
     assign(member(bank, 0), g)
@@ -94,7 +86,7 @@ def summarise(bank: Bank, space: StateSpace, g: Gaussian) -> None:
         weight = math.exp(each.log_weight)
         subtract(space, each.x, g.x, bank.difference)
         add_scaled(g.P, weight, each.P)
-        _add_spread(g.P, weight, bank.difference)
+        add_outer(g.P, weight, bank.difference)
 
 
 @kernel
@@ -145,7 +137,7 @@ def split_if_lost(bank: Bank, space: StateSpace, g: Gaussian) -> None:
         assign(g, each)
         copy(P[a], bank.column)
         scale(bank.column, 1 / P[a, a])
-        _add_spread(each.P, -between, bank.column)
+        add_outer(each.P, -between, bank.column)
         scale(bank.column, d)
         add(space, each.x, bank.column)
         each.log_weight = 0.0 if is_unknown else -d * d / between / 2
@@ -205,7 +197,7 @@ def _merge_if_alike(bank: Bank, space: StateSpace, a: Gaussian, b: Gaussian) -> 
     share = weight_b / (weight_a + weight_b)
     scale(a.P, 1 - share)
     add_scaled(a.P, share, b.P)
-    _add_spread(a.P, share * (1 - share), d)
+    add_outer(a.P, share * (1 - share), d)
     scale(d, share)
     add(space, a.x, d)
     a.log_weight = math.log(weight_a + weight_b)

@@ -14,7 +14,7 @@ import numpy as np
 
 from kfstream.native.arrays import copy
 from kfstream.native.jit import apart, inlined, kernel
-from kfstream.native.linalg import add_scaled, cholesky, fill, scale
+from kfstream.native.linalg import add_outer, cholesky, dot, fill, scale
 from kfstream.native.structs import Matrix, Struct, Vector, finder
 
 UNKNOWN_DEVIATION = 2.0**200
@@ -149,11 +149,9 @@ def factorise(g: Gaussian) -> None:
 @kernel
 def absorb_row(g: Gaussian, j: int) -> None:
     """Move a row of W into P."""
-    row = g.W[j]
-    for i in range(len(row)):
-        add_scaled(g.P[i], row[i], row)
+    add_outer(g.P, 1.0, g.W[j])
     g.rank -= 1
-    copy(g.W[g.rank], row)
+    copy(g.W[g.rank], g.W[j])
 
 
 @apart
@@ -176,6 +174,15 @@ def reflect(g: Gaussian, state: int) -> None:
         g.P[i, state] = -g.P[i, state]
     for j in range(g.rank):
         g.W[j, state] = -g.W[j, state]
+
+
+@kernel
+def sum_known_parts(g: Gaussian, out: Matrix) -> None:
+    """P + W'W, without the rows that are unknown."""
+    copy(g.P, out)
+    for j in range(g.rank):
+        if dot(g.W[j], g.W[j]) <= UNKNOWN_ABOVE:
+            add_outer(out, 1.0, g.W[j])
 
 
 @apart

@@ -26,6 +26,14 @@ def scale(target: Vector | Matrix, factor: float) -> None:
         put(target, i, factor * lanes(target, i))
 
 
+@kernel
+def add_outer(P: Matrix, weight: float, d: Vector) -> None:
+    """P += weight d d'"""
+    for i in range(len(d)):
+        for j in range(len(d)):
+            P[i, j] += weight * (d[i] * d[j])
+
+
 @inlined
 def set_identity(target: Matrix) -> None:
     fill(target, 0.0)

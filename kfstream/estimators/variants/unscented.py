@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from kfstream.estimators.dynamics import Dynamics
-from kfstream.estimators.gaussian import Gaussian
+from kfstream.estimators.gaussian import Gaussian, sum_known_parts
 from kfstream.estimators.state_space import StateSpace, displace, subtract
 from kfstream.estimators.variants.extended import Extended, move_point
 from kfstream.model.compiled import CompiledModel, Space
@@ -25,6 +25,9 @@ from kfstream.native.arrays import copy
 from kfstream.native.jit import apart
 from kfstream.native.linalg import cholesky
 from kfstream.native.structs import Matrix, Struct, Vector
+
+# Points that are closer together than this share of their size differ mostly by rounding.
+_LEAST_SPREAD = 1e-10
 
 
 class SigmaPoints(Struct):
@@ -58,10 +61,12 @@ def space_of_images(model: CompiledModel, function: Function, space: Space, jump
 @apart
 def draw(sigma: SigmaPoints, space: StateSpace, g: Gaussian) -> None:
     n, root = len(g.P), sigma.root
-    cholesky(g.P, root)
+    sum_known_parts(g, g.root)
+    cholesky(g.root, root)
     for j in range(n):
+        is_resolved = root[j, j] > _LEAST_SPREAD * abs(g.x[j])
         for i in range(n):
-            sigma.column[i] = root[i, j]
+            sigma.column[i] = root[i, j] = root[i, j] * is_resolved
         displace(space, g.x, sigma.spread, sigma.column, sigma.points[j])
         displace(space, g.x, -sigma.spread, sigma.column, sigma.points[n + j])
 
