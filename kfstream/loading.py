@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from kfstream.errors import ModelError
@@ -22,23 +23,38 @@ def load_model(source: ModelLike, *, filter: str | None = None) -> Model:
 
 
 def compile_model(
-    source: ModelLike, *, filter: str | None = None, limits: Limits = DEFAULT_LIMITS
+    source: ModelLike,
+    *,
+    filter: str | None = None,
+    gate: float | None = None,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> CompiledModel:
-    changes = {} if filter is None else {"filter": filter}
+    """`gate` goes to every sensor that has none."""
+    if gate is not None and not (isinstance(gate, Real) and 0 < gate < 1):
+        raise ModelError("--gate: should be a probability between 0 and 1, such as 0.999")
     if isinstance(source, Model):
-        if filter in (None, source.filter):
+        if filter in (None, source.filter) and gate is None:
             return source._compiled
         source = source.to_dict()
     if isinstance(source, Mapping):
-        return _build(to_plain(source) | changes, limits)
+        return _build(_changed(to_plain(source), filter, gate), limits)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"a model is a path, a bundled name or a dict, not {type(source).__name__}")
     path = find_model(source)
     content = read_model_file(path, limits)
     try:
-        return _build(to_plain(content) | changes, limits)
+        return _build(_changed(to_plain(content), filter, gate), limits)
     except ModelError as error:
         raise ModelError(f"{source}: {error}") from None
+
+
+def _changed(content: dict[str, Any], filter: str | None, gate: float | None) -> dict[str, Any]:
+    """The content is not yet checked, and what is wrong in it is left for the check to name."""
+    if gate is not None and isinstance(sensors := content.get("sensors"), dict):
+        for sensor in sensors.values():
+            if isinstance(sensor, dict) and sensor.get("gate") is None:
+                sensor["gate"] = float(gate)
+    return content if filter is None else content | {"filter": filter}
 
 
 def _build(content: dict[str, Any], limits: Limits) -> CompiledModel:

@@ -7,7 +7,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import groupby
+from itertools import groupby, tee
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,22 +17,27 @@ from kfstream.errors import quoted, suggestion
 from kfstream.logs.log import Messages
 from kfstream.logs.settings import LogSettings
 from kfstream.mapping.logs import MappedLogs
-from kfstream.mapping.messages import MessageReadings, Operation
-from kfstream.mapping.readings import Readings
-from kfstream.mapping.slots import Slots
-from kfstream.model.spec import ModelSpec
-from kfstream.stamps import NS
+from kfstream.mapping.messages import MessageReadings, Operation, count_values, sensor_of
+from kfstream.mapping.readings import Readings, TableReadings
+from kfstream.mapping.slots import INPUT, Slots
+from kfstream.mapping.timing import Timing
+from kfstream.model.spec import ModelSpec, SensorSpec
+from kfstream.replaying.advice import closing_warnings, require_some_applied
+from kfstream.stamps import NS, to_ns
+from kfstream_clients.tallying import Tallies
 
 _log = logging.getLogger("kfstream.publish")
 _MEASUREMENTS_A_SEND = 200
 # A longer wait either way is taken for a wild stamp or a new clock, and is not made.
 _LONGEST_WAIT_S = 3600
+_BEFORE_ALL = -(2**63)
 
 
 class _Item(NamedTuple):
-    stamp: int
+    stamp: int  # with the sensor's offset, as the service will see it
     id: str
     content: dict[str, Any] | Operation | None  # None where the log has no more for now
+    sensor: str | None = None
 
 
 def publish_logs(
@@ -48,7 +53,8 @@ def publish_logs(
             raise ServiceError(
                 "unknown_model", f"the service has no model {quoted(name)}; {suggestion(name, models)}"
             )
-        spec, default = ModelSpec.model_validate(models[name]), to or (name if len(models) == 1 else None)
+        specs = {each: ModelSpec.model_validate(source) for each, source in models.items()}
+        spec, default = specs[name], to or (name if len(models) == 1 else None)
         try:
             logs = MappedLogs(spec, paths, settings, progress, live=is_pipe)
         except LogError as error:
@@ -58,11 +64,13 @@ def publish_logs(
         with logs:
             if default is None and not all(isinstance(log, Messages) for log in logs.logs):
                 raise _undecided(models)
-            sender = _Sender(client, models, default, float(not is_pipe) if speed is None else speed)
-            items = [
-                _from_messages(each) if isinstance(each, MessageReadings) else _from_table(each, logs.slots)
-                for each in logs.passes()
-            ]
+            sender = _Sender(client, specs, default, float(not is_pipe) if speed is None else speed)
+            items: list[Iterator[_Item]] = []
+            for each in logs.passes():
+                if isinstance(each, MessageReadings):
+                    items.append(_from_messages(each, sender))
+                else:
+                    items += _by_clock(each, logs.slots, is_pipe)
             try:
                 with suppress(KeyboardInterrupt):
                     for item in heapq.merge(*items, key=lambda item: item.stamp):
@@ -72,6 +80,13 @@ def publish_logs(
                 counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
                 skipped = f"; {logs.reading.skipped} bad row(s) were skipped" * bool(logs.reading.skipped)
                 _log.info("sent %d measurement(s): %s%s", outcomes.total(), counts or "none", skipped)
+            tallies = sender.tallies.finish(outcomes)
+            for model, tally in tallies.items():
+                # The logs' times were gathered by the sensors of one model.
+                timing = logs.timing if list(tallies) == [name] else Timing()
+                for warning in closing_warnings(specs[model], tally, timing, "published"):
+                    _log.warning("%s%s", f"{model}: " * (len(tallies) > 1), warning)
+            require_some_applied(outcomes)
 
 
 def _undecided(models: dict[str, Any]) -> LogError:
@@ -81,11 +96,15 @@ def _undecided(models: dict[str, Any]) -> LogError:
 
 
 class _Sender:
-    def __init__(self, client: Client, models: dict[str, Any], default: str | None, speed: float) -> None:
+    def __init__(
+        self, client: Client, models: dict[str, ModelSpec], default: str | None, speed: float
+    ) -> None:
         self._client, self._models, self._default, self._speed = client, models, default, speed
         self._gathered: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
         self._newest: int | None = None
         self._due = time.monotonic()
+        self._outcomes: Counter[str] = Counter()
+        self.tallies = Tallies(client, models)
 
     def take(self, item: _Item) -> None:
         if item.content is None:
@@ -94,10 +113,14 @@ class _Sender:
         id = self._full_id(item.id)
         if isinstance(item.content, Operation):
             self._send()
+            if self.tallies.follows(id):
+                self.finish()
+                self.tallies.settle(id)
             op, params, initial = item.content
             start = {} if op == "delete" else {"params": params, "initial": initial}
             getattr(self._client, op)(id, **start)
             return
+        self.tallies.note(id, item.sensor, count_values(item.content.get("z")))
         if self._speed:
             self._wait_for(item.stamp)
         self._gathered[id].append(item.content)
@@ -105,8 +128,13 @@ class _Sender:
             self._client.enqueue(id, self._gathered.pop(id))
 
     def finish(self) -> Counter[str]:
+        """Wait for all that was taken. Returns the outcomes so far."""
         self._send()
-        return self._client.flush()
+        self._outcomes += self._client.flush()
+        return self._outcomes
+
+    def sensors_for(self, id: str) -> dict[str, SensorSpec]:
+        return self._models[self._full_id(id).partition("/")[0]].sensors
 
     def _full_id(self, id: str) -> str:
         """The log's own id where it names a model; else a key of the chosen one."""
@@ -134,44 +162,79 @@ class _Sender:
             self._client.enqueue(id, measurements)
 
 
-def _from_messages(passing: MessageReadings) -> Iterator[_Item]:
-    stamp = -(2**63)
+def _from_messages(passing: MessageReadings, sender: _Sender) -> Iterator[_Item]:
+    stamp = _BEFORE_ALL
     for run in passing:
         for number, id, item in run:
+            if isinstance(item, Operation):
+                yield _Item(stamp, id, item)
+                continue
+            sensors = sender.sensors_for(id)
+            sensor = sensor_of(item, sensors)
             try:
-                stamp = stamp if isinstance(item, Operation) else item.stamp()
+                stamp = item.stamp() + (to_ns(sensors[sensor].offset) if sensor in sensors else 0)
             except ValueError as error:
                 passing.reject(number, error)
             else:
-                yield _Item(
-                    stamp, id, item if isinstance(item, Operation) else item.model_dump(exclude_none=True)
-                )
+                yield _Item(stamp, id, item.model_dump(exclude_none=True), sensor)
         yield _Item(stamp, "", None)
 
 
-def _from_table(passing: Iterable[Readings], slots: Slots) -> Iterator[_Item]:
-    for readings in passing:
+def _by_clock(passing: TableReadings, slots: Slots, is_pipe: bool) -> list[Iterator[_Item]]:
+    """Sensors with different offsets are in order only each by itself. A pipe's rows cannot wait for that."""
+    if passing.has_one_clock or is_pipe:
+        return [_from_table(passing, passing, slots, [INPUT, *passing.sensors])]
+    clocks = defaultdict(list)
+    for sensor in (INPUT, *passing.sensors):
+        clocks[passing.offsets[sensor]].append(sensor)
+    copies = tee(passing, len(clocks))
+    return [_from_table(copy, passing, slots, own) for copy, own in zip(copies, clocks.values(), strict=True)]
+
+
+def _from_table(
+    parts: Iterable[Readings], passing: TableReadings, slots: Slots, wanted: list[int]
+) -> Iterator[_Item]:
+    """The measurements of the `wanted` sensors; INPUT stands for those with no reading."""
+    newest = _BEFORE_ALL
+    for readings in parts:
         ids = readings.ids
-        values = {slot: column.tolist() for slot, column in readings.values.items()}
-        variances = {slot: column.tolist() for slot, column in readings.variances.items()}
-        truth = {state: column.tolist() for state, column in readings.truth.items()}
-        in_order = sorted(values, key=lambda slot: slot.sensor)
-        for row, stamp in enumerate(readings.stamps.tolist()):
-            shared = {"t_ns": stamp} | _present(
-                "truth", {state: column[row] for state, column in truth.items()}
-            )
-            inputs = _present("u", {slot.full_name: values[slot][row] for slot in in_order if slot.is_input})
-            measurements = []
-            for sensor, own in groupby(
-                (slot for slot in in_order if not slot.is_input), lambda slot: slot.sensor
-            ):
-                if z := _present("z", {slot.short_names[0]: values[slot][row] for slot in own}):
-                    noise = _noise(slots, sensor, variances, row) if variances else {}
-                    measurements.append(shared | {"sensor": slots.sensors[sensor]} | z | noise)
-            measurements = measurements or [shared]
-            measurements[0] |= inputs
-            yield from (_Item(stamp, ids.names[ids.codes[row]] if ids else "", each) for each in measurements)
-        yield _Item(stamp, "", None)
+        for row, sensor, stamp, fields in _measurements(readings, slots, passing.has_one_clock):
+            if sensor in wanted:
+                newest, name = (
+                    stamp + passing.offsets[sensor],
+                    None if sensor == INPUT else slots.sensors[sensor],
+                )
+                # The service adds a sensor's offset, and takes an empty message for a model's only sensor.
+                is_moved = name or (len(slots.sensors) == 1 and "u" not in fields)
+                fields["t_ns"] = newest - slots.offsets[max(sensor, 0)] if is_moved else newest
+                yield _Item(newest, ids.names[ids.codes[row]] if ids else "", fields, name)
+        yield _Item(newest, "", None)
+
+
+def _measurements(
+    readings: Readings, slots: Slots, has_one_clock: bool
+) -> Iterator[tuple[int, int, int, dict[str, Any]]]:
+    """The row, the sensor, the table's stamp and the other fields of each."""
+    values = {slot: column.tolist() for slot, column in readings.values.items()}
+    variances = {slot: column.tolist() for slot, column in readings.variances.items()}
+    truths = {state: column.tolist() for state, column in readings.truth.items()}
+    in_order = sorted(values, key=lambda slot: slot.sensor)
+    for row, stamp in enumerate(readings.stamps.tolist()):
+        truth = _present("truth", {state: column[row] for state, column in truths.items()})
+        inputs = _present("u", {slot.full_name: values[slot][row] for slot in in_order if slot.is_input})
+        found: dict[int, dict[str, Any]] = {}
+        for sensor, own in groupby(
+            (slot for slot in in_order if not slot.is_input), lambda slot: slot.sensor
+        ):
+            if z := _present("z", {slot.short_names[0]: values[slot][row] for slot in own}):
+                noise = _noise(slots, sensor, variances, row) if variances else {}
+                found[sensor] = {"sensor": slots.sensors[sensor]} | z | noise
+        # Inputs and truth keep the table's own time, so they go with a reading only if that does too.
+        if not found or (inputs and not has_one_clock):
+            found = {INPUT: {}} | found
+        next(iter(found.values())).update(inputs)
+        for sensor, fields in found.items():
+            yield row, sensor, stamp, fields | truth if has_one_clock or sensor == INPUT else fields
 
 
 def _present(field: str, values: dict[str, float]) -> dict[str, Any]:

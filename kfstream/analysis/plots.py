@@ -16,9 +16,11 @@ from kfstream.model.spec import PLANES
 from kfstream.replaying.details import Details
 from kfstream.replaying.run import Replay
 from kfstream.replaying.track import Track
+from kfstream.replaying.truth import wrapped
 from kfstream.stamps import NS, format_seconds
 
 ESTIMATE, TRUTH, READING, GATED = "#1f6fc5", "#111111", "#e39a3b", "#d1242f"
+UNKNOWN = "#ececec"
 STYLE: Any = {
     "text.parse_math": False,  # names are users' text
     "font.size": 9,
@@ -73,10 +75,24 @@ def _frame(axes: Axes, *series: Any) -> None:
         axes.set_ylim(values.min() - 0.08 * span, values.max() + 0.08 * span)
 
 
-def _broken(t: Any, angles: Any) -> tuple[Any, Any]:
-    """With a gap wherever the angle wraps."""
-    wraps = np.flatnonzero(np.abs(np.diff(angles)) > np.pi) + 1
-    return np.insert(t, wraps, t[wraps]), np.insert(angles, wraps, np.nan)
+def _broken(t: Any, values: Any, period: float | None) -> tuple[Any, Any]:
+    """With a gap wherever the values wrap."""
+    wraps = np.flatnonzero(np.abs(np.diff(values)) > (period or np.inf) / 2) + 1
+    return np.insert(t, wraps, t[wraps]), np.insert(values, wraps, np.nan)
+
+
+def _usual(reach: Any) -> float:
+    """The width that most of a band stays under, where it has a width."""
+    finite = reach[np.isfinite(reach)]
+    return float(np.quantile(finite, 0.9)) if len(finite) else 0.0
+
+
+def _known_eigenvalues(P: Any) -> Any:
+    """Of the states that are known, the least first; NaN for the others, and for those lost in rounding."""
+    known = np.isfinite(np.diagonal(P, axis1=1, axis2=2))
+    eigenvalues = np.linalg.eigvalsh(np.where(known[:, None] & known[:, :, None] & np.isfinite(P), P, 0))
+    eigenvalues[eigenvalues <= 1e-15 * eigenvalues[:, -1:]] = np.nan
+    return eigenvalues
 
 
 class _Picture:
@@ -152,8 +168,9 @@ class _Picture:
         ]
         figure.legend(handles=keys, loc="outside upper right", ncols=len(keys), frameon=False)
 
-    def _draw_readings(self, axes: Axes, sensor: int, channel: int) -> Any:
+    def _draw_readings(self, axes: Axes, sensor: int, channel: int, period: float | None) -> Any:
         t, z, gated = self._readings(sensor, channel)
+        z = wrapped(z, period)
         shown = _thinned(z[~gated])
         axes.plot(
             t[~gated][shown], z[~gated][shown], ".", color=READING, ms=3 if len(z) > 200 else 6, zorder=1
@@ -165,38 +182,51 @@ class _Picture:
         index = self._spec.states.index(state)
         return self._x[:, index], 2 * np.sqrt(self._P[:, index, index])
 
+    def _shade_unknown(self, axes: Axes, reach: Any) -> str:
+        """An infinite band fills the panel. Returns a remark for the title."""
+        if not (unknown := np.isinf(reach)).any():
+            return ""
+        shown = _thinned(unknown)
+        where = unknown[shown] | np.append(False, unknown[shown][:-1])
+        axes.fill_between(
+            self._t[shown], 0, 1, where=where, transform=axes.get_xaxis_transform(), color=UNKNOWN, lw=0
+        )
+        return ": never known, only its changes" if unknown.all() else ": not known where grey"
+
     def _draw_state(self, axes: Axes, state: str) -> None:
-        x, reach = self._estimate(state)
+        (x, reach), period = self._estimate(state), self._spec.state_periods.get(state)
         shown = _thinned(x, reach)
-        line = _broken if state in self._spec.angles else lambda t, values: (t, values)
-        t, drawn = line(self._t[shown], x[shown])
-        band = np.interp(t, self._t, reach) if len(t) > len(shown) else reach[shown]
+        t, drawn = _broken(self._t[shown], x[shown], period)
+        band = np.where(np.isfinite(reach), reach, np.nan)
+        band = np.interp(t, self._t, band) if len(t) > len(shown) else band[shown]
         axes.fill_between(t, drawn - band, drawn + band, color=ESTIMATE, alpha=0.2, lw=0, zorder=2)
         axes.plot(t, drawn, color=ESTIMATE, zorder=4, marker="." if len(t) == 1 else "")
-        usual = np.minimum(reach, np.quantile(reach, 0.9))
-        seen = [x - usual, x + usual, *(self._draw_readings(axes, *each) for each in self._direct[state])]
+        # Before a state is known its value means nothing, and may be far from all that follows.
+        framed = np.isfinite(reach) | np.isinf(reach).all()
+        usual = np.minimum(reach, _usual(reach))
+        seen = [(x - usual)[framed], (x + usual)[framed]]
+        seen += [self._draw_readings(axes, *each, period) for each in self._direct[state]]
         if truth := self._truth[state]:
-            shown = _thinned(truth[1])
-            axes.plot(
-                *line(self._seconds(truth[0][shown]), truth[1][shown]), "--", color=TRUTH, lw=0.9, zorder=3
-            )
-            seen.append(truth[1])
+            true = wrapped(truth[1], period)
+            shown = _thinned(true)
+            line = _broken(self._seconds(truth[0][shown]), true[shown], period)
+            axes.plot(*line, "--", color=TRUTH, lw=0.9, zorder=3)
+            seen.append(true)
         _frame(axes, *seen)
-        axes.set_title(self._label(state))
+        axes.set_title(self._label(state) + self._shade_unknown(axes, reach))
 
     def _draw_error(self, axes: Axes, state: str) -> None:
         (x, reach), truth = self._estimate(state), self._truth[state]
         shown = _thinned(reach)
         axes.fill_between(self._t[shown], -reach[shown], reach[shown], color=ESTIMATE, alpha=0.2, lw=0)
-        limit, title = np.quantile(reach, 0.9), f"error of {state}: no truth given"
+        self._shade_unknown(axes, reach)
+        limit, title = _usual(reach), f"error of {state}" + ": no truth given" * (not truth)
         if truth:
-            is_angle, true_t = state in self._spec.angles, self._seconds(truth[0])
-            known = (self._t >= true_t[0]) & (self._t <= true_t[-1])
-            error = x[known] - np.interp(
-                self._t[known], true_t, np.unwrap(truth[1]) if is_angle else truth[1]
-            )
+            period, true_t = self._spec.state_periods.get(state), self._seconds(truth[0])
+            known = (self._t >= true_t[0]) & (self._t <= true_t[-1]) & np.isfinite(reach)
+            true = np.unwrap(truth[1], period=period) if period else truth[1]
+            error = wrapped(x[known] - np.interp(self._t[known], true_t, true), period)
             if len(error):
-                error = np.angle(np.exp(1j * error)) if is_angle else error
                 shown = _thinned(error)
                 axes.plot(self._t[known][shown], error[shown], color=ESTIMATE, lw=0.7)
                 limit = max(limit, np.quantile(np.abs(error), 0.98))
@@ -207,7 +237,8 @@ class _Picture:
     def _draw_channel(self, axes: Axes, sensor: int, channel: int) -> None:
         model = self._model
         name, channels = list(model.channels.items())[sensor]
-        seen = [self._draw_readings(axes, sensor, channel)]
+        period = self._spec.channel_periods(name).get(channels[channel])
+        seen = [self._draw_readings(axes, sensor, channel, period)]
         # What the estimate expects can be drawn only if it depends on nothing that the track lacks.
         function = model.equations.sensors[sensor]
         if model.size == self._x.shape[1] and model.equations.graph.uses([function.value[channel]]) <= {
@@ -218,11 +249,8 @@ class _Picture:
             expected = np.array(
                 [model.code.evaluate(1 + sensor, x, *fixed)[0][channel] for x in self._x[shown]]
             )
-            is_angle = channels[channel] in self._spec.sensors[name].angles
-            axes.plot(
-                *(_broken(self._t[shown], expected) if is_angle else (self._t[shown], expected)),
-                color=ESTIMATE,
-            )
+            expected = wrapped(expected, period)
+            axes.plot(*_broken(self._t[shown], expected, period), color=ESTIMATE)
             seen.append(expected)
         _frame(axes, *seen)
         axes.set_title(
@@ -230,7 +258,9 @@ class _Picture:
         )
 
     def _draw_plane(self, axes: Axes, across: str, up: str) -> None:
-        x, y = self._estimate(across)[0], self._estimate(up)[0]
+        (x, reach_x), (y, reach_y) = self._estimate(across), self._estimate(up)
+        if (known := np.isfinite(reach_x + reach_y)).any():
+            x, y = x[known], y[known]
         for sensor, channel in self._direct[across]:
             for other in (each for owner, each in self._direct[up] if owner == sensor):
                 z = self._details.readings(sensor)[1]
@@ -271,10 +301,12 @@ class _Picture:
 
     def _draw_eigenvalues(self, axes: Axes) -> None:
         plain_log_scale(axes)
-        shown = _thinned(np.trace(self._P, axis1=1, axis2=2))
-        eigenvalues = np.linalg.eigvalsh(self._P[shown])
-        eigenvalues[eigenvalues <= 1e-15 * eigenvalues[:, -1:]] = np.nan
+        variances = np.diagonal(self._P, axis1=1, axis2=2)
+        shown = _thinned(variances.sum(axis=1, where=np.isfinite(variances)))
+        eigenvalues = _known_eigenvalues(self._P[shown])
         axes.set_prop_cycle(color=mpl.colormaps["viridis"](np.linspace(0.85, 0, eigenvalues.shape[1])))
         if np.isfinite(eigenvalues).any():
             axes.plot(self._t[shown], eigenvalues)
-        axes.set_title("eigenvalues of the covariance")
+        axes.set_title(
+            "eigenvalues of the covariance" + ": of the known states" * bool(np.isinf(variances).any())
+        )

@@ -16,7 +16,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "time_unit": (str, "s|ms|us|ns|min|h|d", "The unit of the times, if their name or size does not say."),
     "date_order": (str, "dmy|mdy|ymd", "How to read a date such as 01/02/24."),
     "time_zone": (str, "ZONE", "Of dates that name none, such as Europe/Paris."),
-    "every": (float, "SECONDS", "The rows are evenly spaced: use no time column."),
+    "every": (str, "DURATION", "The rows are this far apart, such as 0.5 or 10m: use no time column."),
     "map": (list[str], "SENSOR.CHANNEL=COLUMN", "Take a channel or an input from this column."),
     "scale": (
         list[str],

@@ -2,14 +2,15 @@
 
 import json
 import logging
+import math
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from kfstream.cli.log_settings import with_log_settings
-from kfstream.cli.options import FilterKind, LogPaths, ModelName
+from kfstream.cli.options import FilterKind, Gate, LogPaths, ModelName
 from kfstream.cli.progress import progress_bars
 from kfstream.errors import LogError
 from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
@@ -48,6 +49,7 @@ def replay(
     as_arrived: Annotated[
         bool, Option("--as-arrived", help="Keep the log's order, and do what the service would have done.")
     ] = False,
+    gate: Gate = None,
     *,
     settings: "LogSettings",
 ) -> None:
@@ -56,13 +58,14 @@ def replay(
     from kfstream.logs.tracks import track_writer
     from kfstream.mapping.logs import MappedLogs
     from kfstream.model.files import find_model
+    from kfstream.replaying.advice import require_some_applied
     from kfstream.replaying.run import Replay
 
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LogError(f"{plot}: end a plot's name with .png, .svg or .pdf")
     inputs = [find_model(model), *(log.expanduser() for log in logs)]
     refuse_overwriting([path for path in (output, summary, plot) if path], inputs)
-    compiled = compile_model(model, filter=filter)
+    compiled = compile_model(model, filter=filter, gate=gate)
     # All are opened first, so that a wrong path is found before a long run, and spoils none.
     with ExitStack() as stack:
         summary_file, plot_file = (
@@ -85,10 +88,12 @@ def replay(
         else:
             results = run.stream(writer.write, writer.start_again)
         if summary_file:
-            summary_file.write(json.dumps(results, indent=2).encode() + b"\n")
+            summary_file.write(json.dumps(_for_json(results), indent=2).encode() + b"\n")
         if plot and plot_file:
             from kfstream.analysis.plots import draw_replay
 
+            if not len(track):
+                require_some_applied(results["outcomes"])
             draw_replay(run, track).savefig(plot_file, format=plot.suffix[1:].lower())
     _log.info(
         "%d estimate(s); %s",
@@ -97,3 +102,11 @@ def replay(
     )
     if results["rmse"]:
         _log.info("RMSE: %s", ", ".join(f"{state} {error:.4g}" for state, error in results["rmse"].items()))
+    require_some_applied(results["outcomes"])
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    if isinstance(value, dict):
+        return {key: _for_json(entry) for key, entry in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field, ValidationError
 from kfstream.checking import Finite, first_problem
 from kfstream.errors import LogError, ModelError
 from kfstream.model.files import read_toml
-from kfstream.model.spec import Table
+from kfstream.model.spec import Duration, Table
 from kfstream.plain import to_plain
 
 
@@ -25,7 +25,7 @@ class LogSettings(Table, BaseModel):
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: str | None = None
-    every: Annotated[Finite, Field(ge=1e-9, le=1e8)] | None = None
+    every: Annotated[Finite, Field(ge=1e-9, le=1e8), Duration] | None = None
 
     id: str | None = None
     map: dict[str, str] = {}

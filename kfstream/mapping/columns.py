@@ -1,5 +1,6 @@
 """Which column of a table is the time, the id, and each channel, input, accuracy and true state."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -65,7 +66,7 @@ class Matcher:
             self._mapped |= {east: longitude, north: latitude}
             self._places.append((east, north))
         self._scales = {
-            slot: read_scale(key, scale)
+            slot: read_scale(key, scale, slot.unit)
             for key, scale in settings.scale.items()
             for slot in slots.named("scale", key, True)
         }
@@ -190,7 +191,8 @@ class Matcher:
         for state in self._slots.spec.states:
             named = self._settings.truth.get(state)
             if (column := find(table, named) if named else find(table, f"{state}_true", free)) is not None:
-                unit = "rad" if state in self._slots.spec.angles else self._slots.spec.units.get(state)
+                spec = self._slots.spec
+                unit = "rad" if spec.state_periods.get(state) == math.tau else spec.units.get(state)
                 layout.truth[state] = column, self._factor(table, column, unit, None)
         return layout
 

@@ -10,14 +10,52 @@ from kfstream.errors import LogError
 Floats = NDArray[np.float64]
 # There the plane shortens distances by 1%.
 FURTHEST_M = 1e6
+# The origin is chosen among this many first fixes. Those within this distance agree.
+_CANDIDATES, _AGREEING_M = 100, 1e5
+# The fixes of one place must outnumber the others by this many to settle a doubt.
+_CLEAR_LEAD = 4
+
+
+def _distances(fixes: Floats, others: Floats) -> Floats:
+    """Through the Earth, from each fix to each of the others."""
+    import pymap3d
+
+    a, b = (np.column_stack(pymap3d.geodetic2ecef(*each.T, 0)) for each in (fixes, others))
+    return np.asarray(np.linalg.norm(a[:, None] - b, axis=2))
 
 
 class Plane:
     def __init__(self, origin: Sequence[float] | None) -> None:
-        """Without an origin, the first fix is."""
+        """Without an origin, it is the first fix that the following ones agree with."""
         if origin is not None and not (abs(origin[0]) <= 90 and abs(origin[1]) <= 360):
             raise LogError("--origin: should be a latitude and a longitude, in degrees")
-        self.origin = origin
+        self.origin, self.is_given = origin, origin is not None
+        self._candidates = np.empty((0, 2))
+        self._is_far = np.empty(0, bool)  # of each candidate
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Some fixes are far from the origin, and only later ones can tell which are wrong."""
+        far, count = int(self._is_far.sum()), len(self._is_far)
+        return far > 0 and count < _CANDIDATES and (bool(self._is_far[-1]) or count - far < far + _CLEAR_LEAD)
+
+    def meet(self, latitude: Floats, longitude: Floats) -> None:
+        """Take these fixes into account for the origin. A pipe gives them one by one, so it may move."""
+        if self.is_given or len(self._candidates) >= _CANDIDATES:
+            return
+        known = np.flatnonzero(~np.isnan(latitude + longitude))[: _CANDIDATES - len(self._candidates)]
+        if not len(known):
+            return
+        fixes = self._candidates = np.vstack([self._candidates, np.c_[latitude[known], longitude[known]]])
+        distances = _distances(fixes, fixes)
+        support = (distances < _AGREEING_M).sum(axis=1)
+        is_sound = (2 * support > support.max()) & (distances[support.argmax()] <= FURTHEST_M)
+        best = fixes[is_sound.argmax()].tolist()
+        self.origin = self.origin or best
+        self._is_far, far_from_best = (_distances(fixes, np.array([self.origin, best])) > FURTHEST_M).T
+        is_elsewhere = best in fixes[self._is_far].tolist()
+        if is_elsewhere and self._is_far.sum() >= far_from_best.sum() + _CLEAR_LEAD:
+            self.origin, self._is_far = best, far_from_best
 
     def to_metres(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         """East, north, and whether each fix is too far from the origin."""
@@ -25,8 +63,7 @@ class Plane:
 
         known = ~np.isnan(latitude + longitude)
         east, north, up = np.full((3, len(known)), np.nan)
-        if known.any():
-            self.origin = self.origin or [float(latitude[known][0]), float(longitude[known][0])]
+        if self.origin is not None and known.any():
             east[known], north[known], up[known] = pymap3d.geodetic2enu(
                 latitude[known], longitude[known], 0, *self.origin, 0
             )

@@ -8,9 +8,10 @@ from kfstream.logs.opening import LogLike, open_logs
 from kfstream.logs.settings import LogSettings
 from kfstream.mapping.columns import Layout, Matcher, useful_names
 from kfstream.mapping.geography import Plane
-from kfstream.mapping.messages import MessageReadings
+from kfstream.mapping.messages import MessageReadings, TimedMessageReadings
 from kfstream.mapping.readings import TableReadings
 from kfstream.mapping.slots import Slots
+from kfstream.mapping.timing import Timing
 from kfstream.model.spec import ModelSpec
 
 Progress = Callable[[str, float], None]
@@ -26,6 +27,7 @@ class MappedLogs:
         live: bool = False,
     ) -> None:
         self.slots, self.plane = Slots(spec), Plane(settings.origin)
+        self.timing = Timing()  # of the newest passes
         self.reading = Reading(settings, useful_names(self.slots, settings), self.slots.channels, live)
         self.reading.progress = progress or self.reading.progress
         try:
@@ -41,11 +43,13 @@ class MappedLogs:
 
     def passes(self) -> list[TableReadings | MessageReadings]:
         """Each log from its start."""
-        self.reading.skipped = 0
+        self.reading.skipped, self.timing = 0, Timing()
         return [
-            MessageReadings(log, self.reading)
+            TimedMessageReadings(log, self.reading, self.slots, self.timing)
             if isinstance(log, Messages)
-            else TableReadings(log, self.layouts[log], self.slots, self._matcher.held, self.plane)
+            else TableReadings(
+                log, self.layouts[log], self.slots, self._matcher.held, self.plane, self.timing
+            )
             for log in self.logs
         ]
 

@@ -1,6 +1,8 @@
 """A log's messages as checked measurements."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -12,6 +14,8 @@ from kfstream.logs.clock import Clock
 from kfstream.logs.dates import AmbiguousDateError
 from kfstream.logs.log import Messages, Reading
 from kfstream.logs.records import WIRE_FIELDS
+from kfstream.mapping.slots import IGNORED_VARIANCE, Slots
+from kfstream.mapping.timing import Timing
 from kfstream.plain import to_plain
 from kfstream.protocol.measurements import Measurement, read_measurement
 
@@ -25,6 +29,28 @@ class Operation(NamedTuple):
     initial: Any
 
 
+_Run = list[tuple[int, str, Measurement | Operation]]
+
+
+def count_values(z: Any) -> int:
+    values = z.values() if type(z) is dict else z if type(z) is list else [z]
+    return sum(value is not None and value == value for value in values)
+
+
+def sensor_of(measurement: Measurement, sensors: Collection[str]) -> str | None:
+    """The sensor that it names, or else a model's only one. A message of inputs alone has none."""
+    if measurement.sensor is not None or len(sensors) > 1:
+        return measurement.sensor
+    return None if measurement.u and not count_values(measurement.z) else next(iter(sensors))
+
+
+def _finite(R: Any) -> Any:
+    """An infinite variance says to ignore the channel, but a message takes only finite ones."""
+    if isinstance(R, list):
+        return [_finite(entry) for entry in R]
+    return IGNORED_VARIANCE if isinstance(R, float) and math.isinf(R) and R > 0 else R
+
+
 class MessageReadings:
     """One pass over a log of messages. Each comes with its number and its id."""
 
@@ -32,7 +58,7 @@ class MessageReadings:
         self._log, self._reading, self._clock = log, reading, Clock(reading, log.name, "t")
         self._unknown: dict[str, int] = {}
 
-    def __iter__(self) -> Iterator[list[tuple[int, str, Measurement | Operation]]]:
+    def __iter__(self) -> Iterator[_Run]:
         for run in self._log.runs():
             checked = []
             for number, fields in run:
@@ -77,7 +103,8 @@ class MessageReadings:
             fields["t"] = float(t)
         with suppress(MeasurementError):
             return id, read_measurement(fields)
-        return id, read_measurement(to_plain(fields))
+        fields = to_plain(fields)
+        return id, read_measurement(fields | {"R": _finite(fields.get("R"))})
 
     def _note_unknown(self) -> None:
         if self._unknown:
@@ -86,4 +113,31 @@ class MessageReadings:
             self._reading.warn(
                 f"{self._log.name}: unknown fields are ignored: {fields}; "
                 f"{suggestion(first[0][0], sorted(WIRE_FIELDS))}"
+            )
+
+
+class TimedMessageReadings(MessageReadings):
+    """It also notes when each of a model's sensors has its readings."""
+
+    def __init__(self, log: Messages, reading: Reading, slots: Slots, timing: Timing) -> None:
+        super().__init__(log, reading)
+        self._slots, self._timing = slots, timing
+
+    def __iter__(self) -> Iterator[_Run]:
+        for run in super().__iter__():
+            self._note_times(run)
+            yield run
+
+    def _note_times(self, run: _Run) -> None:
+        found: defaultdict[str | None, list[tuple[int, int, int]]] = defaultdict(list)
+        for _, id, item in run:
+            if isinstance(item, Measurement) and item.t_ns is not None:
+                values = count_values(item.z)
+                sensor = sensor_of(item, self._slots.sensors) if values else None
+                found[sensor].append((item.t_ns, hash(id), values))
+        for sensor in filter(found.__contains__, (None, *self._slots.sensors)):
+            stamps, ids, counts = np.array(found[sensor]).T
+            offset = self._slots.offsets[self._slots.sensors.index(sensor)] if sensor else 0
+            self._timing.of[self._log.name, sensor].add(
+                stamps, ids if (ids != hash(NO_ID)).any() else None, int(counts.sum()), offset
             )

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,11 @@ from kfstream.logs.header import folded
 from kfstream.logs.log import Chunk, Labels, Table
 from kfstream.mapping.columns import Layout
 from kfstream.mapping.geography import FURTHEST_M, Floats, Plane
-from kfstream.mapping.slots import Slot, Slots, listed
+from kfstream.mapping.slots import IGNORED_VARIANCE, INPUT, Slot, Slots, listed
+from kfstream.mapping.timing import Timing
+from kfstream.stamps import MAX_STAMP_NS
+
+_FEW_FIXES = 5
 
 
 @dataclass
@@ -62,34 +67,88 @@ def read_stamps(clock: Clock, chunk: Chunk, columns: list[int], one_time_each: b
     return stamps
 
 
+class _Parsed(NamedTuple):
+    chunk: Chunk
+    stamps: Stamps
+    numbers: dict[int, Floats]  # by column
+    values: dict[Slot, Floats]
+
+
 class TableReadings:
     """One pass over a table."""
 
     def __init__(
-        self, table: Table, layout: Layout, slots: Slots, held: Collection[int], plane: Plane
+        self, table: Table, layout: Layout, slots: Slots, held: Collection[int], plane: Plane, timing: Timing
     ) -> None:
         self._table, self._layout, self._slots, self._held, self._plane = table, layout, slots, held, plane
-        self._clock = clock_of(table, layout.time)
+        self._timing, self._clock = timing, clock_of(table, layout.time)
         self._has_ids: bool | None = None
         self._has_sensors: bool | None = None
         self._last: dict[tuple[int, str], Floats] = {}  # of each held sensor and id
+        shared = slots.shared_offset(layout.columns)
+        self.has_one_clock = shared is not None
+        # What is added to the stamps, by sensor. The last is for inputs, truth and empty rows.
+        self.offsets = [*slots.offsets[:-1], shared or 0]
+        self.sensors = sorted({slot.sensor for slot in layout.columns} - {INPUT})
 
     def __iter__(self) -> Iterator[Readings]:
+        waiting: list[_Parsed] = []
+        for chunk in self._table.chunks(self._layout.used()):
+            waiting.append(self._parse(chunk))
+            if not (self._layout.places and self._plane.is_in_doubt):
+                yield from self._finish(waiting)
+                waiting = []
+        yield from self._finish(waiting)
+
+    def _parse(self, chunk: Chunk) -> _Parsed:
         layout = self._layout
-        for chunk in self._table.chunks(layout.used()):
-            chunk.expect_numbers([*layout.time[-1:], *layout.numeric()])
-            stamps = read_stamps(self._clock, chunk, layout.time, layout.id is None and layout.sensor is None)
-            numbers = {column: chunk.numbers(column) for column in layout.numeric()}
-            values = {slot: numbers[column] for slot, column in layout.columns.items()}
-            self._keep_to_named_sensors(chunk, values)
-            self._convert(chunk, values)
-            truth = {state: numbers[column] * factor for state, (column, factor) in layout.truth.items()}
+        chunk.expect_numbers([*layout.time[-1:], *layout.numeric()])
+        stamps = read_stamps(self._clock, chunk, layout.time, layout.id is None and layout.sensor is None)
+        for offset in {self.offsets[sensor] for sensor in self.sensors} - {0}:
+            chunk.reject(
+                np.flatnonzero(np.abs(stamps + offset) > MAX_STAMP_NS),
+                "the time is out of range once the sensor's offset is added",
+            )
+        numbers = {column: chunk.numbers(column) for column in layout.numeric()}
+        values = {slot: numbers[column] for slot, column in layout.columns.items()}
+        self._keep_to_named_sensors(chunk, values)
+        self._scale(chunk, values)
+        self._check_positions(chunk, values)
+        return _Parsed(chunk, stamps, numbers, values)
+
+    def _finish(self, parts: list[_Parsed]) -> Iterator[Readings]:
+        for chunk, stamps, numbers, values in parts:
+            self._to_metres(chunk, values)
+            truth = {
+                state: numbers[column] * factor for state, (column, factor) in self._layout.truth.items()
+            }
             variances = self._variances(chunk, numbers, values)
             readings = Readings(chunk.places, stamps, self._ids(chunk, stamps), values, variances, truth)
             readings = readings if chunk.good.all() else readings.only(chunk.good)
             if len(readings.stamps):
                 self._drop_repeats(readings)
+                self._note_times(readings)
                 yield readings
+
+    def _note_times(self, readings: Readings) -> None:
+        codes, name = readings.ids.codes if readings.ids else None, self._table.name
+        self._timing.of[name, None].add(readings.stamps, codes, 0, self.offsets[INPUT])
+        for sensor in self.sensors:
+            present = [
+                ~np.isnan(values) & ~(readings.variances[slot] >= IGNORED_VARIANCE)
+                if slot in readings.variances
+                else ~np.isnan(values)
+                for slot, values in readings.values.items()
+                if slot.sensor == sensor
+            ]
+            has_any = reduce(np.logical_or, present)
+            rows = slice(None) if has_any.all() else has_any
+            self._timing.of[name, self._slots.sensors[sensor]].add(
+                readings.stamps[rows],
+                None if codes is None else codes[rows],
+                sum(int(np.count_nonzero(each)) for each in present),
+                self.offsets[sensor],
+            )
 
     def _ids(self, chunk: Chunk, stamps: Stamps) -> Labels | None:
         if self._layout.id is None or self._has_ids is False:
@@ -139,7 +198,7 @@ class TableReadings:
             if not slot.is_input:
                 values[slot] = np.where(sensors[labels.codes] == slot.sensor, values[slot], np.nan)
 
-    def _convert(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
+    def _scale(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
         for slot, (factor, offset) in self._layout.scales.items():
             if (factor, offset) != (1, 0):
                 values[slot] = values[slot] * factor + offset
@@ -148,6 +207,8 @@ class TableReadings:
                     np.flatnonzero(np.isinf(values[slot])),
                     f"input {quoted(slot.full_name)} should be finite",
                 )
+
+    def _check_positions(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
         for east, north in self._layout.places:
             longitude, latitude = values[east], values[north]
             off_the_globe = (np.abs(latitude) > 90) | (np.abs(longitude) > 360)
@@ -156,13 +217,32 @@ class TableReadings:
                 self._table.reading.warn(
                     f"{self._table.name}: a position of exactly 0, 0 is taken to mean no fix"
                 )
-            values[east], values[north], far = self._plane.to_metres(
-                np.where(no_fix | ~chunk.good, np.nan, latitude), longitude
-            )
-            chunk.reject(
-                np.flatnonzero(far),
-                f"the position is over {FURTHEST_M / 1000:g} km from the origin",
-            )
+            values[north], origin = np.where(no_fix | ~chunk.good, np.nan, latitude), self._plane.origin
+            self._plane.meet(values[north], longitude)
+            if origin not in (None, self._plane.origin):
+                self._table.reading.warn(
+                    f"{self._table.name}: the first fixes were far from those that followed, so the origin "
+                    f"has moved to {self._origin()}. They were used as if they lay there; --origin fixes it"
+                )
+
+    def _origin(self) -> str:
+        return ",".join(f"{degrees:.6f}" for degrees in self._plane.origin or ())
+
+    def _to_metres(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
+        for east, north in self._layout.places:
+            values[east], values[north], far = self._plane.to_metres(values[north], values[east])
+            if not far.any():
+                continue
+            count, fixes = np.count_nonzero(far), np.count_nonzero(~np.isnan(values[east]))
+            problem = f"the position is over {FURTHEST_M / 1000:g} km from the origin, {self._origin()}"
+            if self._plane.is_given and count == fixes:
+                problem += "; check --origin, which is LATITUDE,LONGITUDE"
+            elif count > max(_FEW_FIXES, fixes / 10):
+                problem += (
+                    f", as are {count - 1} more. If they are true, give an --origin in the middle of the "
+                    "track, or split the log"
+                )
+            chunk.reject(np.flatnonzero(far), problem)
 
     def _variances(
         self, chunk: Chunk, numbers: dict[int, Floats], values: dict[Slot, Floats]
@@ -171,15 +251,18 @@ class TableReadings:
         for slot, (column, is_variance) in self._layout.noises.items():
             given = np.where(np.isnan(values[slot]), np.nan, numbers[column])
             # Receivers write 0 or -1 for an accuracy that they do not know.
-            if (unknown := (given <= 0) | (given > 1e100)).any():
+            if (unknown := given <= 0).any():
                 self._table.reading.warn(
                     f"{self._table.name}: where {quoted(self._table.headers[column])} is not above zero, "
                     "the model's R is used"
                 )
             given[unknown] = np.nan
-            variances[slot] = (given if is_variance else given**2) * self._layout.scales.get(slot, (1, 0))[
-                0
-            ] ** 2
+            with np.errstate(over="ignore"):
+                given = given if is_variance else given**2
+                scaled = given * self._layout.scales.get(slot, (1, 0))[0] ** 2
+            # No change of unit may bring "ignore this" back among the true variances.
+            is_ignored = np.maximum(given, scaled) >= IGNORED_VARIANCE
+            variances[slot] = np.where(is_ignored, IGNORED_VARIANCE, scaled)
         return variances
 
     def _drop_repeats(self, readings: Readings) -> None:

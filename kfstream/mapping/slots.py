@@ -1,11 +1,14 @@
 """What a column can fill."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from kfstream.errors import LogError, quoted, suggestion
-from kfstream.model.spec import ModelSpec, SensorSpec, channel_names
+from kfstream.model.spec import ModelSpec, channel_names
+from kfstream.stamps import to_ns
 
 INPUT = -1  # in place of a sensor
+IGNORED_VARIANCE = 1e300  # from here up, a channel counts as missing
 _MOST_LISTED = 30
 
 
@@ -30,26 +33,17 @@ class Slot:
         return self.sensor == INPUT
 
 
-def _state_read(spec: ModelSpec, sensor: SensorSpec, index: int) -> str | None:
-    if sensor.h:
-        return name if (name := str(sensor.h[index]).strip()) in spec.states else None
-    row = (sensor.H or [])[index]
-    return spec.states[row.index(1)] if row.count(1) == 1 and row.count(0) == len(row) - 1 else None
-
-
 class Slots:
     def __init__(self, spec: ModelSpec) -> None:
         self.spec, self.sensors = spec, list(spec.sensors)
         self.channels = {name: channel_names(name, sensor) for name, sensor in spec.sensors.items()}
+        # In nanoseconds, by sensor, with a last zero for INPUT.
+        self.offsets = [to_ns(sensor.offset) for sensor in spec.sensors.values()] + [0]
         self.each: list[Slot] = []
-        for number, (name, sensor) in enumerate(spec.sensors.items()):
+        for number, name in enumerate(spec.sensors):
             for index, channel in enumerate(channels := self.channels[name]):
-                state = _state_read(spec, sensor, index)
-                unit = (
-                    "rad"
-                    if channel in sensor.angles
-                    else spec.units.get(channel) or spec.units.get(state or "")
-                )
+                state = spec.state_read(name, channel)
+                unit = spec.channel_unit(name, channel)
                 self.each.append(
                     Slot(
                         number,
@@ -67,6 +61,11 @@ class Slots:
 
     def of_sensor(self, sensor: int) -> list[Slot]:
         return [slot for slot in self.each if slot.sensor == sensor]
+
+    def shared_offset(self, slots: Iterable[Slot]) -> int | None:
+        """The offset of all the sensors that have these slots; None if they differ."""
+        offsets = {self.offsets[slot.sensor] for slot in slots if not slot.is_input} or {0}
+        return offsets.pop() if len(offsets) == 1 else None
 
     def named(self, flag: str, key: str, whole_sensors: bool = False) -> list[Slot]:
         """The one slot of this name; or, if allowed, all of the sensor's."""

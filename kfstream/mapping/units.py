@@ -19,7 +19,7 @@ _UNITS = {
         "cm/s": 0.01,
     },
     "m/s^2": {"g": 9.80665, "m/s2": 1},
-    "rad": {"deg": _DEGREE, "\u00b0": _DEGREE, "degrees": _DEGREE, "radians": 1},
+    "rad": {"deg": _DEGREE, "\u00b0": _DEGREE, "degree": _DEGREE, "degrees": _DEGREE, "radians": 1},
     "rad/s": {"deg/s": _DEGREE, "\u00b0/s": _DEGREE, "dps": _DEGREE, "rpm": math.tau / 60},
 }
 _BY_NAME = {
@@ -42,12 +42,16 @@ def is_known(unit: str) -> bool:
     return _spelt(unit) in _BY_NAME
 
 
-def read_scale(name: str, scale: float | str) -> tuple[float, float]:
-    """A factor and an offset, from a number, a fraction, a unit to be made SI, or `compass`."""
-    if scale == "compass":  # degrees clockwise from north, to radians anticlockwise from east
-        return -_DEGREE, math.pi / 2
+def read_scale(name: str, scale: float | str, wanted: str | None) -> tuple[float, float]:
+    """A factor and an offset, from a number, a fraction, a unit or `compass`.
+
+    A unit is converted to `wanted` if that is of its kind, and else to SI.
+    """
+    if scale == "compass":  # degrees clockwise from north, to an angle anticlockwise from east
+        degree = read_scale(name, "deg", wanted)[0]
+        return -degree, 90 * degree
     if isinstance(scale, str) and is_known(scale):
-        return _BY_NAME[_spelt(scale)][1], 0
+        return conversion(scale, wanted or "") or _BY_NAME[_spelt(scale)][1], 0
     try:
         above, _, below = str(scale).partition("/")
         factor = float(above) / float(below or 1)

@@ -72,6 +72,7 @@ def run_rows(fleet: Fleet, batch: Batch, report: Report) -> Estimates:
             facts = out.facts[: out.count]
             if fleet.details:
                 fleet.details.add_results(facts, out.nis[: out.count])
+            report.count_refusals(facts)
             if out.eventful:
                 report.take(facts)
                 kept = np.flatnonzero(facts[:, r.OUTCOME] <= r.GATED)

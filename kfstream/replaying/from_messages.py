@@ -19,13 +19,16 @@ def message_batches(passing: MessageReadings, fleet: Fleet, first_tag: int) -> I
                     fleet.operate(id, item)
                     continue
                 timeline = fleet.address_of(id)
-                image += writer.measurement(timeline, first_tag + number, item)[0]
+                row = writer.measurement(timeline, first_tag + number, item)[0]
             except ValueError as error:
                 passing.reject(number, error)
             else:
-                truths += [(timeline, item.stamp(), item.truth)] if item.truth else []
+                truths += [(len(image) // len(row), item.truth)] if item.truth else []
+                image += row
+        rows = np.frombuffer(image, writer.dtype)
         if truths:
-            timelines, stamps, maps = zip(*truths, strict=True)
+            places, maps = zip(*truths, strict=True)
             columns = {state: np.array([each.get(state) for each in maps], float) for state in states}
-            fleet.truth.add(np.array(timelines), np.array(stamps), columns)
-        yield Batch.of(np.frombuffer(image, writer.dtype))
+            # The rows' stamps have their sensors' offsets.
+            fleet.truth.add(rows["timeline"][list(places)], rows["stamp"][list(places)], columns)
+        yield Batch.of(rows)

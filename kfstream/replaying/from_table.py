@@ -20,18 +20,25 @@ def table_batches(table: Table, passing: TableReadings, fleet: Fleet, first_tag:
     for readings in passing:
         timelines = _timelines(table, readings, fleet)
         if readings.truth:
-            fleet.truth.add(timelines, readings.stamps, readings.truth)
+            fleet.truth.add(timelines, readings.stamps + passing.offsets[NO_SENSOR], readings.truth)
         if readings.values:
-            built = _TableRows(readings, timelines, fleet, first_tag)
-            is_sorted = isinstance(table, MemoryTable) and bool(
-                (readings.stamps[1:] > readings.stamps[:-1]).all()
+            built = _TableRows(passing, readings, timelines, fleet, first_tag)
+            is_sorted = (
+                isinstance(table, MemoryTable)
+                and passing.has_one_clock
+                and bool((readings.stamps[1:] > readings.stamps[:-1]).all())
             )
             yield Batch(built.count(), built.chunks(), is_sorted)
 
 
 class _TableRows:
     def __init__(
-        self, readings: Readings, timelines: NDArray[np.int64], fleet: Fleet, first_tag: int
+        self,
+        passing: TableReadings,
+        readings: Readings,
+        timelines: NDArray[np.int64],
+        fleet: Fleet,
+        first_tag: int,
     ) -> None:
         self._engine, self._readings, self._timelines, self._first_tag = (
             fleet.engine,
@@ -39,15 +46,16 @@ class _TableRows:
             timelines,
             first_tag,
         )
-        self._sensors = np.array(
-            [NO_SENSOR, *sorted({slot.sensor for slot in readings.values} - {NO_SENSOR})]
-        )
+        self._sensors, self._offsets = np.array([NO_SENSOR, *passing.sensors]), np.array(passing.offsets)
         # By sensor and row of the table: whether there is a measurement.
         self._present = present = np.zeros((len(self._sensors), len(readings.stamps)), bool)
         for slot, numbers in readings.values.items():
             if not slot.is_input:
                 present[np.searchsorted(self._sensors, slot.sensor)] |= ~np.isnan(numbers)
         present[0] = ~present[1:].any(axis=0)
+        if not passing.has_one_clock:  # inputs keep the table's own time, so they cannot go with a reading
+            for slot, numbers in readings.values.items():
+                present[0] |= slot.is_input & ~np.isnan(numbers)
 
     def count(self) -> int:
         return int(np.count_nonzero(self._present))
@@ -62,6 +70,8 @@ class _TableRows:
         """All but the values, for rows that have their sensors and the first timeline."""
         readings = self._readings
         rows["stamp"] = readings.stamps[origins]
+        if self._offsets.any():
+            rows["stamp"] += self._offsets[rows["sensor"]]
         np.add(readings.places[origins], self._first_tag, out=rows["tag"])
         if readings.ids is not None:
             rows["timeline"] = self._timelines[origins]

@@ -2,14 +2,17 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kfstream.mapping.messages import NO_ID
+from kfstream.mapping.timing import Timing
 from kfstream.native.structs import IntMatrix
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
+from kfstream.replaying.advice import Run, SensorTally, Tally, closing_warnings
 from kfstream.replaying.fleet import Fleet
 from kfstream.stamps import format_seconds
 from kfstream.timeline import records as r
@@ -17,6 +20,7 @@ from kfstream.timeline.notes import describe
 
 _log = logging.getLogger(__name__)
 _NOTES_OF_A_KIND = 3
+_COUNTED = (r.GATED, r.TOO_OLD, r.INVALID)
 
 
 class Report:
@@ -24,6 +28,21 @@ class Report:
         self._fleet, self._engine, self._place = fleet, fleet.engine, place
         self._events: Counter[str] = Counter()
         self._notes: list[str] = []  # kept to the end, since the run may start again
+        self._tally, self._refused = Tally(), 0
+
+    def count_refusals(self, facts: IntMatrix) -> None:
+        """By sensor. The results are looked at only if the engine's own counts have moved."""
+        outcomes = self._engine.rules.outcomes
+        if (refused := sum(map(outcomes.item, _COUNTED))) != self._refused:
+            self._refused = refused
+            for outcome in _COUNTED:
+                for sensor, count in self._by_sensor(facts, facts[:, r.OUTCOME] == outcome):
+                    sensor.refused[OUTCOMES[outcome]] += count
+
+    def _by_sensor(self, facts: IntMatrix, chosen: NDArray[np.bool_]) -> Iterator[tuple[SensorTally, int]]:
+        counts = np.bincount(facts[chosen, r.SENSOR] - r.NO_SENSOR)[1:].tolist()
+        for name, count in zip(self._engine.model.channels, counts, strict=False):
+            yield self._tally.sensors[name], count
 
     def take(self, facts: IntMatrix) -> None:
         """Count the events of these results, and note the first few of each kind."""
@@ -42,9 +61,9 @@ class Report:
                     if index == _NOTES_OF_A_KIND - 1:
                         self._events[kind] += len(alike) - _NOTES_OF_A_KIND
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self, timing: Timing, run: Run) -> dict[str, Any]:
         """Give the last notes, and return the summary."""
-        engine, lines = self._engine, self._fleet.by_id
+        engine, lines, tally = self._engine, self._fleet.by_id, self._tally
         sensors = list(engine.model.channels)
         log_likelihood, nis_sum, nis_count = 0.0, np.zeros(len(sensors)), np.zeros(len(sensors))
         for id, line in zip(self._fleet.ids, self._fleet.by_address.values(), strict=True):
@@ -72,15 +91,23 @@ class Report:
             for name, count in zip(HEALTH, engine.rules.health_counts.tolist(), strict=True)
             if count
         }
-        for name in sorted(health.keys() & {"overconfident", "diverged"}):
-            which = "the filter ends" if len(lines) == 1 else f"{health[name]} of the filters end"
-            _log.warning("%s %s; --plot shows where, and `kfstream fit` learns the noise", which, name)
+        tally.outcomes.update(dict(zip(OUTCOMES, engine.rules.outcomes.tolist(), strict=True)))
+        tally.health.update(health)
+        for index, name in enumerate(sensors):
+            tally.sensors[name].nis_sum = nis_sum.item(index)
+            tally.sensors[name].nis_count = int(nis_count[index])
+        for (_, sensor), times in timing.of.items():
+            if sensor:
+                tally.sensors[sensor].readings += times.readings
+                tally.sensors[sensor].values += times.values
+        for warning in closing_warnings(engine.model.spec, tally, timing, run):
+            _log.warning("%s", warning)
         means = (
             total / count if count else None
             for total, count in zip(nis_sum.tolist(), nis_count.tolist(), strict=True)
         )
         return {
-            "outcomes": dict(zip(OUTCOMES, engine.rules.outcomes.tolist(), strict=True)),
+            "outcomes": dict(tally.outcomes),
             "log_likelihood": log_likelihood,
             "mean_nis": dict(zip(sensors, means, strict=True)),
             "events": dict(self._events),

@@ -47,6 +47,7 @@ def replay(
     mapping: MappingLike = None,
     skip_bad: bool = False,
     as_arrived: bool = False,
+    gate: float | None = None,
 ) -> Track:
     """Filter a log: a path, a list of paths, a dict of columns, a frame, an array, or a list of records.
 
@@ -54,10 +55,11 @@ def replay(
     too. `time` names a table's time column and `time_unit` is its unit. `map` gives columns by channel:
     `{"gps.x": "east"}`. `mapping` is a mapping file, or a dict of the same shape, for all the other settings.
     Measurements are put in order of time, unless `as_arrived` asks for what the service would have done.
+    `gate`, such as 0.999, goes to every sensor that has none.
 
-    Raises `LogError`, naming the row. Notes on what was refused are logged as warnings.
+    Raises `LogError`, naming the row. Notes on what was refused, and on a bad fit, are logged as warnings.
     """
-    compiled = compile_model(model, filter=filter)
+    compiled = compile_model(model, filter=filter, gate=gate)
     settings = read_settings(mapping, time=time, time_unit=time_unit, map=map, skip_bad=skip_bad)
     with MappedLogs(compiled.spec, log, settings) as logs:
         return Replay(compiled, logs, as_arrived, smooth).track()
@@ -163,7 +165,7 @@ class Replay:
         fleet, states, more = self._fleet, self.model.spec.states, {}
         members = np.broadcast_to(0, len(kept.t_ns)) if kept.member is None else kept.member
         if fleet.truth.is_waiting:
-            fleet.truth.score(np.array(list(fleet.by_address))[members], kept.t_ns, kept.x)
+            fleet.truth.score(np.array(list(fleet.by_address))[members], kept.t_ns, kept.x, kept.P)
         if position := self._logs.position_states():
             degrees = self._logs.plane.to_degrees(*(kept.x[:, states.index(state)] for state in position))
             more["latitude"], more["longitude"] = degrees
@@ -175,7 +177,7 @@ class Replay:
         reading, origin = self._logs.reading, self._logs.plane.origin
         if reading.skipped:
             reading.warn(f"{reading.skipped} bad row(s) were skipped")
-        return self._report.finish() | {
+        return self._report.finish(self._logs.timing, "as_arrived" if self._as_arrived else "in_order") | {
             "skipped": reading.skipped,
             "rmse": self._fleet.truth.rmse(),
             "origin": origin,

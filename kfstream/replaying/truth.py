@@ -5,9 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from kfstream.model.spec import ModelSpec
-from kfstream.native.structs import Ints, Matrix, Vector
+from kfstream.native.structs import Ints, Matrices, Matrix, Vector
 from kfstream.replaying.details import Details
 from kfstream.stamps import NS
+
+
+def wrapped(values: Vector, period: float | None) -> Vector:
+    """Within half a period of zero."""
+    return values if period is None else values - period * np.rint(values / period)
 
 
 class Truth:
@@ -29,8 +34,11 @@ class Truth:
             (timelines, stamps, np.column_stack([columns.get(state, missing) for state in self._spec.states]))
         )
 
-    def score(self, timelines: Ints, t_ns: Ints, x: Matrix) -> None:
-        """Hold final estimates against the truth of the same time, or on a grid of the nearest."""
+    def score(self, timelines: Ints, t_ns: Ints, x: Matrix, P: Matrices) -> None:
+        """Hold final estimates against the truth of the same time, or on a grid of the nearest.
+
+        A state that is not yet known has no error to count.
+        """
         if not len(t_ns):
             return
         owners, stamps, values = (np.concatenate(part) for part in zip(*self._waiting, strict=True))
@@ -50,9 +58,9 @@ class Truth:
             near = known[np.clip([after - 1, after], 0, len(known) - 1)]
             distances = np.where(owners[near] == timelines, np.abs(stamps[near] - t_ns), self._reach + 1)
             errors = (x[:, index] - values[near[distances.argmin(axis=0), np.arange(len(t_ns))], index])[
-                distances.min(axis=0) <= self._reach
+                (distances.min(axis=0) <= self._reach) & np.isfinite(P[:, index, index])
             ]
-            errors = np.angle(np.exp(1j * errors)) if state in self._spec.angles else errors
+            errors = wrapped(errors, self._spec.state_periods.get(state))
             self._squares[index] += errors @ errors
             self._counts[index] += len(errors)
         later = stamps >= t_ns.min() - self._reach

@@ -270,13 +270,19 @@ class Core:
             instance = self.registry.find(request.id)
             engine, line = instance.host.engine, instance.line
             outcomes, meter = count_outcomes(line), instance.meter
-            recent = dict(
-                zip(engine.model.channels, (engine.newest(line).nis_window + 1).tolist(), strict=True)
-            )
+            belief = engine.newest(line)
+            by_sensor = {
+                "recent_nis": belief.nis_window + 1,
+                "nis_sum": belief.nis_sum,
+                "nis_count": belief.nis_count,
+            }
             fields = {
                 "health": HEALTH[line.health],
                 "sensors": sensor_states(engine, line),
-                "recent_nis": recent,
+                **{
+                    name: dict(zip(engine.model.channels, values.tolist(), strict=True))
+                    for name, values in by_sensor.items()
+                },
                 "noise_scales": noise_scales(engine, line),
             }
         return {"outcomes": outcomes, "rates": {"measurements": meter.read(sum(outcomes.values()))}} | fields

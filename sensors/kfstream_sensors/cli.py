@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from kfstream.cli.options import seconds_option
 from kfstream.errors import quoted
 from kfstream.protocol.addresses import DEFAULT_ADDRESS
 from kfstream_sensors.aqm import Aqm
@@ -19,7 +20,9 @@ from kfstream_sensors.stop import Stop
 app = typer.Typer(help="Simulated sensors, published live or written to a log.", no_args_is_help=True)
 
 
-Seconds = Annotated[float | None, Option(help="Simulated time to run for. Endless if left out.")]
+Seconds = Annotated[
+    float | None, seconds_option("Simulated time to run for, such as 90 or 10m. Endless if left out.")
+]
 Speed = Annotated[float, Option(help="Times real time; 0 is flat out. A log is always written flat out.")]
 Seed = Annotated[int, Option(help="The same seed and settings give the same run.")]
 FleetSize = Annotated[int, Option(help="How many independent systems: MODEL/0, MODEL/1...")]
@@ -36,10 +39,10 @@ ProcessNoise = Annotated[float, Option(help="Scales the process noise's density;
 Rate = Annotated[float, Option(help="Readings a second.")]
 
 Loss = Annotated[float, Option(help="Link: probability of losing a message.")]
-Outage = Annotated[float, Option(help="Link: seconds of silence at the end of each --outage-every.")]
-OutageEvery = Annotated[float, Option(help="Link: seconds from one outage to the next.")]
-Delay = Annotated[float, Option(help="Link: seconds in transit.")]
-Jitter = Annotated[float, Option(help="Link: up to this many more seconds, which reorders messages.")]
+Outage = Annotated[float, seconds_option("Link: the silence at the end of each --outage-every.")]
+OutageEvery = Annotated[float, seconds_option("Link: the time from one outage to the next.")]
+Delay = Annotated[float, seconds_option("Link: the time in transit.")]
+Jitter = Annotated[float, seconds_option("Link: up to this much more delay, which reorders messages.")]
 Duplicates = Annotated[float, Option(help="Link: probability that a message arrives twice.")]
 Outliers = Annotated[float, Option(help="Link: probability that a reading is wild.")]
 OutlierSize = Annotated[float, Option(help="Link: how wild, in standard deviations of the sensor's noise.")]
@@ -59,7 +62,7 @@ def aqm(
     flows: Annotated[
         str, Option(metavar="N[,N...]", help="TCP flows. A list is a changing load, taken in turn.")
     ] = str(Aqm.flows[0]),
-    flows_every: Annotated[float, Option(help="Seconds between changes of load.")] = Aqm.flows_every,
+    flows_every: Annotated[float, seconds_option("The time between changes of load.")] = Aqm.flows_every,
     queue_rate: Rate = Aqm.queue_rate,
     queue_noise: Annotated[float, Option(help="Standard deviation, packets.")] = Aqm.queue_noise,
     process_noise: ProcessNoise = Aqm.process_noise,

@@ -56,3 +56,28 @@ def test_the_command_draws_odd_logs_and_keeps_names_as_text(log, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "Warning" not in done.stderr
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_readings_and_truth_wrap_as_their_state_does():
+    model = walk("walk", angles=["level"], units={"level": "deg"}, sensors={"y": {"H": [[1]], "R": 1e-9}})
+    found = panels(model, {"t": [1, 2, 3], "y": [100, 170, 200], "level_true": [101, 171, 201]})
+    estimate, readings, _, truth = drawn(found["level (deg)"])
+    assert estimate == pytest.approx([100, 170, np.nan, -160], nan_ok=True)
+    assert (readings, truth[-1]) == ([100, 170, -160], -159)
+    assert drawn(found["error of level"]) == [pytest.approx([-1, -1, -1])]
+
+
+@pytest.mark.filterwarnings("error")
+def test_states_that_are_not_known_are_marked_and_spoil_no_scale():
+    model = {
+        "states": ["x", "y"],
+        "initial": {"x": [0, 0], "P": [np.inf, np.inf]},
+        "dynamics": {"rate": [0, 0], "Q": 1},
+        "sensors": {"a": {"h": ["x"], "R": 1}},
+    }
+    found = panels(model, {"t": [0, 1, 2, 3], "a": [None, None, 1000, 1000], "x_true": [1001] * 4})
+    assert found["x"].get_title("left") == "x: not known where grey"
+    assert "never known" in found["y"].get_title("left")
+    assert 990 < found["x"].get_ylim()[0] < found["x"].get_ylim()[1] < 1010
+    assert found["error of x"].get_title("left") == "error of x: RMSE 1"
+    assert drawn(found["eigenvalues of the covariance"])[-1][2:] == pytest.approx([1, 2 / 3])

@@ -1,14 +1,16 @@
 import csv
 import io
+import json
 import os
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 
 from kfstream import LogError
 from kfstream.logs.output import refuse_overwriting, whole_file
-from kfstream.logs.tracks import TrackWriter, check_names
+from kfstream.logs.tracks import TrackWriter, check_names, track_writer
 from kfstream.stamps import format_seconds
 
 
@@ -79,3 +81,13 @@ def test_an_input_is_known_under_another_name(tmp_path, link):
     link(log, other)
     with pytest.raises(LogError, match="is an input"):
         refuse_overwriting([other], [log])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
+def test_an_infinite_variance_can_be_read_back(suffix, tmp_path):
+    with track_writer(path := tmp_path / f"out.{suffix}", ["x"]) as writer:
+        writer.write(np.array([0, 1]), np.zeros((2, 1)), np.array([[[np.inf]], [[2.0]]]), {})
+    if suffix == "jsonl":
+        assert [json.loads(line)["x_var"] for line in path.read_text().splitlines()] == [None, 2]
+    else:
+        assert (pl.read_csv if suffix == "csv" else pl.read_parquet)(path)["x_var"].to_list() == [np.inf, 2]

@@ -1,5 +1,6 @@
 import json
 import math
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from pytest import approx
 import kfstream
 from kfstream import LogError, replay
 from kfstream.logs import text
+from kfstream.logs.settings import LogSettings
+from kfstream_clients.publish import publish_logs
 from serving import command, walk
 
 EXACT = walk("exact", units={"level": "m/s"}, sensors={"y": {"h": ["level"], "R": 0}})
@@ -154,3 +157,93 @@ def test_each_output_format_holds_the_track_and_a_saved_mapping_repeats_it(suffi
 def test_a_wrong_mapping_is_named(mapping, cause):
     with pytest.raises(LogError, match=cause):
         replay(walk("walk"), {"t": [1], "y": [1]}, mapping=mapping)
+
+
+def turning(**keys):
+    return walk("vane", initial={"x": [0], "P": 1e12}, sensors={"y": {"h": ["level"], "R": 1e-6}}) | keys
+
+
+DEGREES = turning(angles=["level"], units={"level": "deg"})
+
+
+@pytest.mark.parametrize(
+    ("header", "scale", "value", "expected"),
+    [
+        ("y", None, 100, 100),
+        ("y (deg)", None, 100, 100),
+        ("y (rad)", None, math.pi / 2, 90),
+        ("y", "deg", 100, 100),
+        ("y", "rad", math.pi / 2, 90),
+        ("y", "compass", 100, -10),
+    ],
+)
+def test_an_angle_in_degrees_gets_degrees(header, scale, value, expected):
+    track = replay(DEGREES, {"t": [1], header: [value]}, mapping={"scale": {"y": scale} if scale else {}})
+    assert track.x == approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "header", "truth", "error"),
+    [
+        (DEGREES, "level_true", 380, 10),
+        (DEGREES, "level_true (rad)", math.radians(-320), 30),
+        (turning(wrap={"level": 500}), "level_true", 1410, 100),
+    ],
+)
+def test_the_error_wraps_at_the_states_period(model, header, truth, error):
+    assert replay(model, {"t": [1], "y": [10], header: [truth]}).summary["rmse"] == {"level": approx(error)}
+
+
+@pytest.mark.parametrize("huge", [1e300, sys.float_info.max, math.inf])
+def test_a_huge_variance_means_ignore_this(huge, caplog):
+    table = {"t": [0], "y": [100], "noise": [huge]}
+    tracks = [
+        replay(walk("walk"), table, mapping={flag: {"y": "noise"}, "scale": {"y": scale}})
+        for flag in ("variance", "accuracy")
+        for scale in (1e-3, 1, 1e9)
+    ]
+    tracks += [replay(walk("walk"), [{"t": 0, "z": 100, "R": R}]) for R in (huge, [huge], [[huge]])]
+    for track in tracks:
+        assert (track.x, track.P) == (approx(0), approx(1))
+        assert math.isfinite(track.summary["log_likelihood"])
+    assert caplog.messages == []
+
+
+def test_publish_passes_a_huge_variance_on(service, tmp_path):
+    (log := tmp_path / "log.csv").write_text("t,y,sd\n0,100,inf\n0,100,1.7976931348623157e308\n")
+    with kfstream.Client(service.address) as client:
+        name = client.put_model(walk("ignoring"))
+        publish_logs([log], LogSettings(accuracy={"y": "sd"}), name, 0, service.address)
+        assert (client.get(name).x, client.get(name).P) == (approx(0), approx(1))
+
+
+def drive(folder, bad):
+    """40 fixes northwards from 35 N 139 E, but for those that are `bad`."""
+    rows = [f"{t},{'-33.9,151.2' if t in bad else f'{35 + t / 1e5},139'}\n" for t in range(40)]
+    (log := folder / "drive.csv").write_text("t,lat,lon\n" + "".join(rows))
+    return log
+
+
+@pytest.mark.parametrize("bad", [[0], [1], [0, 1, 2], [1, 2, 3], [0, 2, 20, 39], list(range(15))])
+def test_a_few_bad_fixes_cost_no_good_one(bad, tmp_path):
+    with pytest.raises(LogError, match=rf"line {bad[0] + 2}: .* origin, 35\.000.*--skip-bad"):
+        replay("gps", log := drive(tmp_path, bad))
+    track = replay("gps", log, skip_bad=True)
+    assert track.t.tolist() == [t for t in range(40) if t not in bad]
+    assert track.latitude == approx(35 + track.t / 1e5, abs=1e-5)
+
+
+@pytest.mark.parametrize("bad", [[0], [1], [0, 1, 2], [1, 2, 3], [0, 2, 20, 39]])
+def test_nor_if_they_come_one_by_one_as_from_a_pipe(bad, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(text, "_BLOCK_BYTES", 8)
+    track = replay("gps", drive(tmp_path, bad), skip_bad=True)
+    assert set(track.t) >= set(range(40)) - set(bad)
+    assert track.latitude == approx(35 + track.t / 1e5, abs=1e-4)
+    assert ("the origin has moved to 35.000" in caplog.text) == (0 in bad)
+
+
+def test_true_fixes_out_of_reach_get_other_advice(tmp_path):
+    with pytest.raises(LogError, match="--origin in the middle of the track, or split the log"):
+        replay("gps", {"t": np.arange(300), "lat": 10 + np.arange(300) / 20, "lon": np.ones(300)})
+    with pytest.raises(LogError, match="check --origin"):
+        replay("gps", drive(tmp_path, []), mapping={"origin": [-35, 139]})

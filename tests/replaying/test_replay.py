@@ -146,11 +146,12 @@ def test_refusals_give_no_row_and_few_notes(log, caplog):
     path = log("t,y\n" + "-1,0\n" * 5000 + "1,1\n2,inf\n")
     track = replay(WALK, path)
     assert (track.t.tolist(), counts(track)) == ([1], {"updated": 1, "too_old": 5000, "invalid": 1})
-    assert len(caplog.messages) == 5
+    assert len(caplog.messages) == 6
     for note in (
         "line 2: too_old: the y reading of t = -1 is before",
         "line 5003: invalid",
         "too_old: 4997 more",
+        "5000 of 5002 y readings were too_old: they are before the model's initial.t",
     ):
         assert note in caplog.text
 
