@@ -61,10 +61,12 @@ def publish_logs(
             raise (
                 error if default else LogError(f"{error}. That is for {name}, but {_undecided(models)}")
             ) from None
-        with logs:
+        with logs, Tallies(client, specs) as following:
             if default is None and not all(isinstance(log, Messages) for log in logs.logs):
                 raise _undecided(models)
-            sender = _Sender(client, specs, default, float(not is_pipe) if speed is None else speed)
+            sender = _Sender(
+                client, specs, following, default, float(not is_pipe) if speed is None else speed
+            )
             items: list[Iterator[_Item]] = []
             for each in logs.passes():
                 if isinstance(each, MessageReadings):
@@ -80,7 +82,7 @@ def publish_logs(
                 counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
                 skipped = f"; {logs.reading.skipped} bad row(s) were skipped" * bool(logs.reading.skipped)
                 _log.info("sent %d measurement(s): %s%s", outcomes.total(), counts or "none", skipped)
-            tallies = sender.tallies.finish(outcomes)
+            tallies = following.finish(outcomes)
             for model, tally in tallies.items():
                 # The logs' times were gathered by the sensors of one model.
                 timing = logs.timing if list(tallies) == [name] else Timing()
@@ -97,14 +99,19 @@ def _undecided(models: dict[str, Any]) -> LogError:
 
 class _Sender:
     def __init__(
-        self, client: Client, models: dict[str, ModelSpec], default: str | None, speed: float
+        self,
+        client: Client,
+        models: dict[str, ModelSpec],
+        tallies: Tallies,
+        default: str | None,
+        speed: float,
     ) -> None:
         self._client, self._models, self._default, self._speed = client, models, default, speed
         self._gathered: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
         self._newest: int | None = None
         self._due = time.monotonic()
         self._outcomes: Counter[str] = Counter()
-        self.tallies = Tallies(client, models)
+        self._tallies = tallies
 
     def take(self, item: _Item) -> None:
         if item.content is None:
@@ -113,14 +120,14 @@ class _Sender:
         id = self._full_id(item.id)
         if isinstance(item.content, Operation):
             self._send()
-            if self.tallies.follows(id):
+            if self._tallies.follows(id):
                 self.finish()
-                self.tallies.settle(id)
+                self._tallies.settle(id)
             op, params, initial = item.content
             start = {} if op == "delete" else {"params": params, "initial": initial}
             getattr(self._client, op)(id, **start)
             return
-        self.tallies.note(id, item.sensor, count_values(item.content.get("z")))
+        self._tallies.note(id, item.sensor, count_values(item.content.get("z")))
         if self._speed:
             self._wait_for(item.stamp)
         self._gathered[id].append(item.content)

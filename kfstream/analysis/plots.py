@@ -191,7 +191,7 @@ class _Picture:
         axes.fill_between(
             self._t[shown], 0, 1, where=where, transform=axes.get_xaxis_transform(), color=UNKNOWN, lw=0
         )
-        return ": never known, only its changes" if unknown.all() else ": not known where grey"
+        return ": never known" if unknown.all() else ": not known where grey"
 
     def _draw_state(self, axes: Axes, state: str) -> None:
         (x, reach), period = self._estimate(state), self._spec.state_periods.get(state)
@@ -277,8 +277,12 @@ class _Picture:
     def _draw_nis(self, axes: Axes) -> None:
         plain_log_scale(axes)
         highest = 10.0
+        axes.set_ylim(1e-4, highest)
         for sensor, (name, channels) in enumerate(list(self._model.channels.items())[:_MOST_SENSORS]):
             stamps, nis = self._details.nis(sensor)
+            # The readings that find an unknown state have no NIS.
+            nis = np.trim_zeros(nis, "f")
+            stamps = stamps[len(stamps) - len(nis) :]
             if len(nis):
                 shown, colour = _thinned(nis), f"C{(2, 4, 5, 9, 6, 8, 7, 3)[sensor]}"
                 label = f"{name}: mean {nis.mean():.3g}, expected {len(channels)}"

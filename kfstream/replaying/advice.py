@@ -24,6 +24,7 @@ _LOG_CHANCE = math.log(1e-6)
 _LOW_NIS, _HIGH_NIS = 0.25, 2.0
 # Past this share, wild readings are the rule: the model is wrong, and a gate would refuse good readings.
 _MOST_OUTLIERS = 1 / 3
+_OUTLIERS_OF_A_SPIKE = 20  # the readings after it are far from the estimate too, until it has come back
 
 _FIT = "`kfstream fit` learns the noise"
 _HEALTH = {
@@ -31,15 +32,16 @@ _HEALTH = {
     "Supply that channel or input (see --map), or start from a number",
     "refusing": "the last measurements were all refused, so the estimate is out of date. "
     "The notes above say why",
-    "degraded": "a sensor is silent, stuck or set aside, and the estimate rests on the others",
-    "overconfident": f"the recent NIS is too high, so Q or R is too small or the model is wrong. {_FIT}",
+    "degraded": "a sensor is silent, stuck, refused or set aside",
+    "overconfident": f"the recent NIS is too high, from outliers, too small a Q or R, or a wrong model. {_FIT}",
     "locked_out": f"the gate has just refused a run of readings. If they were true, Q is too small; {_FIT}",
     "diverged": "the readings are far from the estimate, or the covariance is running away. "
     "Look at the model's equations and units, and run `kfstream check`",
 }
 _SENSOR_STATES = {
     "silent": "has stopped reporting. Look at the sensor, and at its clock (`offset`)",
-    "stuck": "repeats one value while the others move, so it is set aside. Look at the sensor",
+    "stuck": "is stuck: it repeats one value. Look at the sensor; if its logger repeats it, give --held",
+    "refused": "is having all its readings refused. The notes above say why",
     "ignored": "disagrees with the others, so it is set aside. Look at its units, its bias and its R",
 }
 
@@ -51,6 +53,7 @@ class SensorTally:
     refused: Counter[str] = field(default_factory=Counter)  # by outcome
     missing: int = 0  # readings with a value outside `range`, or on the list `missing`
     outliers: int = 0
+    may_have_more_outliers: bool = False
     nis_sum: float = 0.0
     nis_count: int = 0
     states: Counter[str] = field(default_factory=Counter)  # how many filters end with it in each
@@ -141,8 +144,10 @@ def _why_refused(outcome: str, run: Run) -> str:
     )
 
 
-def _has_lone_outliers(sensor: SensorTally) -> bool:
-    return 0 < sensor.outliers <= max(_MOST_OUTLIERS * sensor.nis_count, 1)
+def _could_be_gated(spec: ModelSpec, tally: Tally, name: str) -> bool:
+    sensor = tally.sensors[name]
+    most = max(_MOST_OUTLIERS * sensor.nis_count, _OUTLIERS_OF_A_SPIKE)
+    return spec.sensors[name].gate is None and 0 < sensor.outliers <= most
 
 
 def _bad_values(spec: ModelSpec, tally: Tally, run: Run) -> Iterator[str]:
@@ -153,10 +158,11 @@ def _bad_values(spec: ModelSpec, tally: Tally, run: Run) -> Iterator[str]:
                 f"{sensor.missing} of {sensor.readings} {name} readings were outside its `range` or on its `missing` "
                 "list. If they are true, correct those keys or the units (--scale)"
             )
-        if _has_lone_outliers(sensor):
+        if _could_be_gated(spec, tally, name):
             gate = f"`gate = 0.999` in [sensors.{name}]" if run == "published" else "--gate 0.999"
             yield (
-                f"{sensor.outliers} {name} reading(s) were far from the estimate, and were applied, "
+                f"{'at least ' * sensor.may_have_more_outliers}{sensor.outliers} {name} reading(s) were far "
+                "from the estimate, and were applied, "
                 f"which pulls the estimate away. If they are faults, {gate} refuses them"
             )
 
@@ -166,11 +172,13 @@ def _misfit(spec: ModelSpec, tally: Tally, name: str) -> tuple[str, str] | None:
     sensor = tally.sensors[name]
     channels = sensor.values / max(sensor.readings, 1)
     freedom = sensor.nis_count * channels
-    if not freedom or _has_lone_outliers(sensor):
+    if not freedom:
         return None
     mean = sensor.nis_sum / sensor.nis_count
     problem = f"the mean NIS of {name} is {mean:.3g}, where a right model gives about {channels:.3g}"
     if mean > _HIGH_NIS * channels and _is_beyond_chance(sensor.nis_sum, freedom):
+        if _could_be_gated(spec, tally, name):
+            return problem, f"if that stays so once the outliers are gated, Q or R is too small; {_FIT}"
         return problem, (
             "the errors are larger than the variances say. Q or R is too small, "
             f"or the equations or units are wrong; {_FIT}"

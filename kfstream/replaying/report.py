@@ -16,7 +16,9 @@ from kfstream.replaying.advice import Run, SensorTally, Tally, closing_warnings
 from kfstream.replaying.fleet import Fleet
 from kfstream.stamps import format_seconds
 from kfstream.timeline import records as r
+from kfstream.timeline.health import COASTING, OK
 from kfstream.timeline.notes import describe
+from kfstream.timeline.results import sensor_states
 
 _log = logging.getLogger(__name__)
 _NOTES_OF_A_KIND = 3
@@ -47,6 +49,10 @@ class Report:
     def take(self, facts: IntMatrix) -> None:
         """Count the events of these results, and note the first few of each kind."""
         outcomes, notes = facts[:, r.OUTCOME], facts[:, r.NOTES] & ~(r.WAS_HELD | r.HEALTH_CHANGED)
+        for sensor, count in self._by_sensor(facts, notes & r.OUTLIER != 0):
+            sensor.outliers += count
+        for sensor, count in self._by_sensor(facts, notes & r.OUT_OF_RANGE != 0):
+            sensor.missing += count
         # A held measurement is worth a note only if it is refused, or still held at the end.
         eventful = (notes != 0) | (outcomes == r.DUPLICATE)
         facts = facts.copy()
@@ -55,8 +61,8 @@ class Report:
         for cause in np.unique(causes):
             alike = facts[causes == cause]
             for index, result in enumerate(alike[:_NOTES_OF_A_KIND].tolist()):
-                sensor = self._engine.writer.sensor_names[result[r.SENSOR]]
-                for kind, message in describe(self._engine.rules, result, sensor):
+                name = self._engine.writer.sensor_names[result[r.SENSOR]]
+                for kind, message in describe(self._engine.rules, result, name):
                     self._note(kind, result[r.TAG], message)
                     if index == _NOTES_OF_A_KIND - 1:
                         self._events[kind] += len(alike) - _NOTES_OF_A_KIND
@@ -69,6 +75,9 @@ class Report:
         for id, line in zip(self._fleet.ids, self._fleet.by_address.values(), strict=True):
             if line is not lines[id]:
                 engine.discard(line)
+            elif line.health not in (OK, COASTING):
+                for name, state in sensor_states(engine, line).items():
+                    tally.sensors[name].states[state] += 1
             if line.outcomes[r.HELD]:
                 held = line.held.view(engine.writer.dtype)[0]
                 jump = f"t = {format_seconds(int(held['stamp']))} is more than max_jump ahead"

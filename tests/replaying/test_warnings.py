@@ -199,3 +199,37 @@ def test_publish_judges_its_own_run_and_not_the_filters_past(service, tmp_path, 
     with pytest.raises(LogError, match="5 too_old"):
         publish_logs([log], LogSettings(), name, 0, service.address)
     assert "--to MODEL/KEY" in caplog.text
+
+
+def test_a_lone_spike_is_reported_with_the_gate_that_refuses_it(way, warnings_of):
+    t, y, _ = true_walk(15)
+    table = {"t": t, "y": y + 5000 * (t == 7)}
+    said = warnings_of(loose(), table)
+    assert ("--gate 0.999" if way == "replay" else "`gate = 0.999` in [sensors.y]") in said
+    assert "once the outliers are gated" in said
+    assert "were applied" not in warnings_of(loose(sensors={"y": Y | {"gate": 0.999}}), table)
+
+
+def test_where_most_readings_are_far_off_the_model_is_blamed(warnings_of):
+    t, y, _ = true_walk(200)
+    assert "mean NIS of y" in warnings_of(loose(), {"t": t, "y": 20 * y})
+
+
+def test_a_first_value_that_never_comes(warnings_of):
+    t, a, _ = true_walk(20)
+    model = walk("walk", initial={"x": ["first(b)"], "P": 1}, sensors={"a": Y, "b": Y})
+    assert "the filter ends starting: a value that first() names" in warnings_of(model, {"t": t, "a": a})
+
+
+def test_a_sensor_that_ends_stuck_is_named(warnings_of):
+    t, a, b = true_walk(200)
+    table = {"t": t, "a": a + t / 2, "b": np.where(t < 50, b + t / 2, 25)}
+    said = warnings_of(loose(sensors={"a": Y, "b": Y}), table)
+    assert "the filter ends degraded" in said
+    assert "at the end b is stuck" in said
+
+
+def test_a_range_that_leaves_out_many_readings(warnings_of):
+    t, y, _ = true_walk(40)
+    said = warnings_of(loose(sensors={"y": Y | {"range": [-50, 50]}}), {"t": t, "y": np.where(t % 4, y, 85)})
+    assert "10 of 40 y readings were outside its `range`" in said
