@@ -1,5 +1,6 @@
 import pytest
 
+import kfstream
 from database import Postgres, skip_or_fail, why_no_postgres
 from serving import Service
 
@@ -9,6 +10,12 @@ def service():
     """One service for all the tests that keep to models and ids of their own."""
     with Service("--memory") as running:
         yield running
+
+
+@pytest.fixture(scope="module")
+def client(service):
+    with kfstream.Client(service.address) as connected:
+        yield connected
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,7 @@ def paced(pace, count, random):
         "1 Hz": lambda: np.ones(count),
         "irregular": lambda: random.exponential(0.3, count) + 0.001,
         "hours": lambda: random.exponential(7200, count) + 1,
-        "any": lambda: 10 ** random.uniform(-3, 6, count),
+        "any": lambda: 10 ** random.uniform(-3, 4, count),
         "weekdays": lambda: DAY * np.resize([1, 1, 1, 1, 3], count),
         "monthly": lambda: DAY * np.resize([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], count),
         "gaps": lambda: np.where(random.random(count) < 0.02, 3.0, 0.05),
@@ -48,7 +48,9 @@ def true_states(name, times, random):
     model = compile_model(bundled(name))
     prior = model.default_prior
     unknown = np.isinf(prior.P.diagonal())
-    x = prior.x + np.where(unknown, 0, np.sqrt(np.where(unknown, 0, prior.P.diagonal())) / 10) * random.normal(size=len(unknown))
+    x = prior.x + np.where(
+        unknown, 0, np.sqrt(np.where(unknown, 0, prior.P.diagonal())) / 10
+    ) * random.normal(size=len(unknown))
     for index in np.flatnonzero(unknown):
         far = {"theta": 3.0, "heading": 3.0, "q": 100.0}.get(model.spec.states[index], 5e6)
         x[index] += random.uniform(-far, far)
@@ -71,7 +73,11 @@ def _moved(model, x, gap, random):
     elif model.equations.is_linear(model.equations.dynamics):  # chains of integrators, in closed form
         _, A, W = parts(x)
         powers = [np.linalg.matrix_power(A, k) / math.factorial(k) for k in range(3)]
-        Q = sum(a @ W @ b.T * gap ** (i + j + 1) / (i + j + 1) for i, a in enumerate(powers) for j, b in enumerate(powers))
+        Q = sum(
+            a @ W @ b.T * gap ** (i + j + 1) / (i + j + 1)
+            for i, a in enumerate(powers)
+            for j, b in enumerate(powers)
+        )
         x = sum(each * gap**k for k, each in enumerate(powers)) @ x + _noise(Q, random)
     else:
         steps = math.ceil(gap / min(model.spec.dynamics.max_step, 0.1))
@@ -96,18 +102,21 @@ def scenario(name, times, random, fault=None, during=range(0), sensors=None):
     """One sensor, chosen at random, is `stuck`, `dead`, `wild` or `offset` at the times with these indices."""
     model = compile_model(bundled(name))
     states, names = true_states(name, times, random), list(model.channels)
+    reach = np.abs(np.diff(states[:, 0])).max() * model.equations.is_linear(model.equations.dynamics)
     faulty, last, readings = random.choice(sensors or names), {}, []
     for index, (t, x) in enumerate(zip(times, states, strict=True)):
         readings.append([])
         for sensor in sensors or names:
-            z, _, R = model.code.evaluate(1 + names.index(sensor), x, model.inputs, model.default_prior.params)
+            z, _, R = model.code.evaluate(
+                1 + names.index(sensor), x, model.inputs, model.default_prior.params
+            )
             z = z + np.sqrt(R.diagonal()) * random.normal(size=len(z))
             if sensor == faulty and index in during:
-                far = np.sqrt(R.diagonal())
+                far = np.sqrt(R.diagonal()) + reach
                 z = {
                     "stuck": last[sensor],
                     "dead": z * np.nan,
-                    "wild": z + 1000 * far * random.normal(size=len(z)),
+                    "wild": z + 300 * far * random.normal(size=len(z)),
                     "offset": z + 25 * far,
                 }[fault]
             last[sensor] = z

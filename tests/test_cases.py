@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections import Counter
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -12,53 +11,11 @@ import pytest
 import kfstream
 from joint_gaussian import disguised
 from references import lidar_radar_case
+from routes import RESET, End, in_process, in_replay, names, on_the_wire
 from serving import walk
 
 # Those with the optimal gain. `test_contract` holds what the others share with them.
 KINDS = ["kf", "robust", "ekf", "ukf"]
-_names = (f"case{number}" for number in itertools.count())
-RESET = object()
-
-
-@dataclass
-class End:
-    t_ns: int
-    x: np.ndarray
-    P: np.ndarray
-    outcomes: Counter
-
-    def is_at(self, x, P):
-        assert self.x == pytest.approx(np.array(x, float, ndmin=1), rel=1e-12, abs=1e-30)
-        assert pytest.approx(np.array(P, float, ndmin=2), rel=1e-12, abs=1e-30) == self.P
-        return True
-
-
-def in_process(model, measurements, client):
-    running = kfstream.Filter(model)
-    for measurement in measurements:
-        running.reset() if measurement is RESET else running.observe(**measurement)
-    return End(running.estimate.t_ns, running.estimate.x, running.estimate.P, +Counter(running.outcomes))
-
-
-def in_replay(model, measurements, client):
-    if RESET in measurements:
-        pytest.skip("a log has no reset")
-    track = kfstream.replay(model, measurements, as_arrived=True)
-    return End(track.t_ns[-1], track.x[-1], track.P[-1], +Counter(track.summary["outcomes"]))
-
-
-def on_the_wire(model, measurements, client):
-    id = client.put_model(model | {"name": next(_names)})
-    for measurement in measurements:
-        client.reset(id) if measurement is RESET else client.send(id, **measurement)
-    estimate = client.get(id)
-    return End(estimate.t_ns, estimate.x, estimate.P, +Counter(client.stats(id)["outcomes"]))
-
-
-@pytest.fixture(scope="module")
-def client(service):
-    with kfstream.Client(service.address) as connected:
-        yield connected
 
 
 @pytest.fixture(params=KINDS)
@@ -133,7 +90,7 @@ def test_uneven_gaps(run, ticks):
     ids=["over uneven gaps", "with inputs"],
 )
 def test_smoothing(model, readings, expected, kind, client):
-    model = (model if kind == "kf" else disguised(model)) | {"filter": kind, "name": next(_names)}
+    model = (model if kind == "kf" else disguised(model)) | {"filter": kind, "name": next(names)}
     measurements = [{"t": t, "z": z} for t, z in readings]
     running, track = kfstream.Filter(model), kfstream.replay(model, measurements, smooth=True)
     client.send(client.put_model(model), measurements)

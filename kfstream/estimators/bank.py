@@ -47,7 +47,7 @@ class Bank(Struct):
     kept: Ints  # the same before an update
     nis: Vector  # of each in the last update
     difference: Vector  # scratch
-    column: Vector  # scratch
+    direction: Vector  # scratch
 
     def __init__(self, search: Search, n: int) -> None:
         super().__init__()
@@ -55,7 +55,7 @@ class Bank(Struct):
         self._gaussians = [Gaussian(n) for _ in range(2 * search.hypotheses)]
         addresses = np.array([each.address for each in self._gaussians], np.int64)
         self.members, self.kept = addresses.reshape(2, search.hypotheses)
-        self.nis, self.difference, self.column = np.zeros(search.hypotheses), np.zeros(n), np.zeros(n)
+        self.nis, self.difference, self.direction = np.zeros(search.hypotheses), np.zeros(n), np.zeros(n)
 
 
 @inlined
@@ -135,11 +135,11 @@ def split_if_lost(bank: Bank, space: StateSpace, g: Gaussian) -> None:
         each = member(bank, index)
         d = (index if 2 * index <= bank.count else index - bank.count) * period / bank.count
         assign(g, each)
-        copy(P[a], bank.column)
-        scale(bank.column, 1 / P[a, a])
-        add_outer(each.P, -between, bank.column)
-        scale(bank.column, d)
-        add(space, each.x, bank.column)
+        copy(P[a], bank.direction)
+        scale(bank.direction, 1 / P[a, a])
+        add_outer(each.P, -between, bank.direction)
+        scale(bank.direction, d)
+        add(space, each.x, bank.direction)
         each.log_weight = 0.0 if is_unknown else -d * d / between / 2
     if bank.count:
         _normalise_weights(bank)

@@ -16,29 +16,33 @@ _EXPLAINED = 25.0  # the most squared residual for each channel, in variances of
 
 
 @apart
-def widen(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix) -> None:
+def widen(
+    est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix, prior_P: Matrix, most_growth: float
+) -> None:
     """Grow the variances of the states that a sensor sees, until its reading z is an ordinary one.
 
     All grow by one factor, so that a wrong velocity is learnt again along with the position. Their
-    covariances do not, or a jump in the position would be taken for a velocity.
+    covariances do not, or a jump in the position would be taken for a velocity. A state that is not read
+    directly grows to at most `most_growth` times its variance, plus its prior's.
     """
     g, method = est.estimate, est.method
     est.bank.count = 0
     innovate(sensor, method.dynamics, method.sigma, g, z, given_R)
     P, n = g.P, len(g.P)
+    copy(P, est.kept.P)
     for row in range(sensor.count):
         h, sees, variance = sensor.H[row], sensor.sees[sensor.present[row]], 0.0
-        wanted = sensor.innovation[row] ** 2 - wide_variance(g, h)
+        wanted = sensor.innovation[row] ** 2 + sensor.R[row, row] - wide_variance(g, h)
         for i in range(n):
             variance += h[i] * h[i] * P[i, i]
-        if not wanted > variance + sensor.R[row, row]:
-            continue
         length = dot(h, h)
-        for i in range(n):
-            if variance > 1e-100 * wanted:
-                P[i, i] *= wanted / variance if sees[i] else 1.0
-            elif length > 0:  # there is no variance to scale
+        for i in range(n if wanted > variance and length > 0 else 0):
+            if not variance > 1e-100 * wanted:  # there is no variance to scale
                 P[i, i] += wanted * (h[i] / length) ** 2
+            elif h[i] != 0 or (sees[i] and i == est.bank.angle):
+                P[i, i] *= wanted / variance
+            elif sees[i] and P[i, i] > 0:
+                P[i, i] = min(P[i, i] * (wanted / variance), est.kept.P[i, i] * most_growth + prior_P[i, i])
 
 
 @kernel

@@ -11,7 +11,7 @@ from kfstream.estimators.correction import Correction, correct
 from kfstream.estimators.dynamics import Dynamics
 from kfstream.estimators.gaussian import WIDE_RATIO, Gaussian, assign, factorise, transform_wide
 from kfstream.estimators.sensor import Sensor, innovate
-from kfstream.estimators.state_space import StateSpace, normalise
+from kfstream.estimators.state_space import StateSpace, add, normalise, shorten_to_bounds
 from kfstream.estimators.variants.adaptive import Adaptive, standardise
 from kfstream.estimators.variants.extended import Extended, move_point, pieces_needed
 from kfstream.estimators.variants.fixed_gain import OPTIMAL, FixedGain, apply_fixed_gain
@@ -21,7 +21,7 @@ from kfstream.estimators.variants.unscented import SigmaPoints, move_unscented, 
 from kfstream.model.compiled import CompiledModel
 from kfstream.native.arrays import copy, of_size
 from kfstream.native.jit import apart, inlined, kernel, sized
-from kfstream.native.linalg import add_scaled, all_finite, multiply, sandwich, scale
+from kfstream.native.linalg import add_scaled, all_finite, fill, multiply, sandwich, scale
 from kfstream.native.structs import Matrix, Record, Struct, Vector
 
 
@@ -71,7 +71,9 @@ class Method(Struct):
     tracking: int  # whether to multiply each step's transition into `total_F`
     total_F: Matrix
     keeps_form: int  # nothing moves from P into W meanwhile
-    products: Matrix  # scratch
+    # Scratch.
+    step: Vector
+    products: Matrix
 
     def __init__(self, model: CompiledModel, moments: Moments, robust_scaling: float) -> None:
         super().__init__()
@@ -90,7 +92,7 @@ class Method(Struct):
         self.fixed_gain = FixedGain(model)
         self.adaptive = Adaptive(model, moments.noise_scales, moments.trends)
         self.correction = Correction(n, self.fixed_gain.rule == OPTIMAL and not model.is_uncertain)
-        self.total_F, self.products = np.zeros((n, n)), np.zeros((2 * n, n))
+        self.total_F, self.step, self.products = np.zeros((n, n)), np.zeros(n), np.zeros((2 * n, n))
 
 
 @sized
@@ -115,12 +117,16 @@ def _step(method: Method, g: Gaussian, dt: float, periods: int) -> None:
         move_unscented(method.sigma, method.extended, dynamics, method.image_space, g, dt)
     else:
         move_point(method.extended, dynamics, g.x, dt, True)
-    normalise(dynamics.space, g.x)
     if method.correction.may_factorise and not method.keeps_form and _swamps(len(F), F, g.P, Q):
         factorise(g)
     sandwich(F, g.P, Q, g.P, method.products)
     if g.rank:
         transform_wide(g, F)
+    elif len(dynamics.space.bounded):
+        fill(method.step, 0.0)
+        shorten_to_bounds(dynamics.space, g.x, g.P, method.step)
+        add(dynamics.space, g.x, method.step)
+    normalise(dynamics.space, g.x)
     if method.tracking:
         multiply(F, method.total_F, method.products)
         copy(method.products, method.total_F)

@@ -25,6 +25,7 @@ from kfstream.stamps import MAX_STAMP_S, MEAN_MONTH_S, read_duration, read_month
 _LONGEST_S = 1e8
 # States with these names are drawn as a track.
 PLANES = (("x", "y"), ("px", "py"), ("east", "north"))
+NEVER_RECOVER = 10**9
 _DEGREES = ("deg", "degree", "degrees", "\u00b0")
 
 
@@ -218,7 +219,7 @@ class StreamSpec(Table):
     max_jump: Annotated[float, Field(gt=0, le=math.inf), Duration] | None = None
     timeout: Annotated[Finite, Field(ge=0.001, le=_LONGEST_S), Duration] | None = None
     on_clock_jump: Literal["refuse", "restart"] = "refuse"
-    recover: Annotated[int, Field(ge=1, le=10**9)] = 10
+    recover: Annotated[int, Field(ge=1, le=NEVER_RECOVER)] = 10
 
 
 class UkfSpec(Table):

@@ -154,6 +154,10 @@ class Record(Struct):
             setattr(self, name, inline.view(self.dtype[name].base).reshape(shape))
             word += len(inline)
 
+    def offset(self, name: str) -> int:
+        """Where a field starts in the image."""
+        return int(self.dtype.fields[name][1]) // 8  # type: ignore[index]
+
     @classmethod
     @cache
     def _image_dtype(cls, shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> np.dtype[np.void]:

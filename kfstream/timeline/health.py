@@ -5,7 +5,7 @@ Most of it is part of the belief, and so rewinds. What never reached the history
 
 from kfstream.native.jit import inlined
 from kfstream.protocol.outcomes import HEALTH
-from kfstream.timeline.records import OUTLIER, ROUNDING, SOUND, Belief, Timeline
+from kfstream.timeline.records import OUTLIER, ROUNDING, SOUND, STUCK, Belief, Timeline
 from kfstream.timeline.rules import Rules
 
 OK, COASTING, OVERCONFIDENT, LOCKED_OUT, DIVERGED, STARTING, REFUSING, DEGRADED = range(len(HEALTH))
@@ -15,6 +15,7 @@ _NIS_MEMORY = 32
 _NIS_CAP = 10.0  # so that a few gated outliers do not make a filter unhealthy
 # With one channel a right model's average has a standard deviation of 0.18.
 _OVERCONFIDENT_ABOVE, _SOUND_BELOW = 2.2, 1.5
+_SPOILT = 1.3  # a window that is overconfident for about 30 readings
 _WILD_NIS, _WILD_IN_A_ROW = 100.0, 10
 # Variance may grow this much beyond the largest that it had in the first readings.
 _MOST_GROWTH, _FIRST_READINGS = 1e12, 16
@@ -35,7 +36,10 @@ def _is_outlier(nis: float, channels: int) -> bool:
 def note_reading(rules: Rules, sensor: int, applied: bool) -> None:
     belief, correction = rules.belief, rules.estimator.method.correction
     window, nis_per_channel = belief.nis_window, correction.nis / max(correction.channels, 1)
-    if correction.channels:
+    # A longer run of refusals shows by itself.
+    if correction.channels and (
+        applied or (belief.refusals[sensor] < MANY_REFUSED and belief.standing[sensor] < STUCK)
+    ):
         window[sensor] += (min(nis_per_channel, _NIS_CAP) - 1 - window[sensor]) / _NIS_MEMORY
     if belief.readings and belief.t > belief.last_reading:
         gap, usual = float(belief.t - belief.last_reading), belief.interval
@@ -44,14 +48,17 @@ def note_reading(rules: Rules, sensor: int, applied: bool) -> None:
     belief.readings += 1
     if applied:
         belief.wild_run = belief.wild_run + 1 if nis_per_channel > _WILD_NIS else 0
-        belief.probation = max(belief.probation - 1, 0)
+        belief.probations[sensor] = max(belief.probations[sensor] - 1, 0)
+        if belief.nis_count[sensor] >= _FIRST_READINGS and 1 + window[sensor] < _SOUND_BELOW:
+            belief.has_fitted[sensor] = 1
         belief.refusals[sensor] = belief.refused_run = 0
         spoilt = (
             OUTLIER * _is_outlier(correction.nis, correction.channels) | ROUNDING * correction.lost_digits
         )
         if spoilt:  # the estimate is off by more than P says, until later readings have outweighed this one
             rules.notes |= spoilt
-            window[sensor] = max(window[sensor], _OVERCONFIDENT_ABOVE - 0.9)
+            belief.outliers[sensor] += (spoilt & OUTLIER) != 0
+            window[sensor] = max(window[sensor], _SPOILT)
 
 
 @inlined
@@ -59,13 +66,22 @@ def note_refusal(belief: Belief, sensor: int) -> None:
     """Of a reading from a sensor that is in use."""
     belief.refusals[sensor] += 1
     belief.refused_run += 1
-    belief.probation = _PROBATION if belief.probation else 0
+    belief.probations[sensor] = _PROBATION if belief.probations[sensor] else 0
 
 
 @inlined
 def note_recovery(belief: Belief, sensor: int) -> None:
-    belief.probation, belief.nis_window[sensor] = _PROBATION, 0.0
+    # One that soon follows another has cured nothing, so it takes longer to be `ok` again.
+    is_repeated = 0 < belief.recovered_at > belief.readings - _NIS_MEMORY * len(belief.nis_window)
+    belief.probations[sensor], belief.nis_window[sensor] = _PROBATION, _SPOILT * is_repeated
+    belief.recovered_at = belief.readings
     belief.refusals[sensor] = belief.refused_run = 0
+
+
+@inlined
+def has_just_recovered(belief: Belief, sensor: int) -> bool:
+    """Then its next reading is taken, whatever it says."""
+    return bool(belief.probations[sensor] == _PROBATION and belief.refusals[sensor] == 0)
 
 
 @inlined
@@ -81,13 +97,14 @@ def note_arrival(line: Timeline, sensor: int, turned_away: int) -> None:
 
 @inlined
 def judge(rules: Rules) -> None:
-    belief, variance, excess, is_degraded = rules.belief, 0.0, -1.0, False
+    belief, variance, excess, is_degraded, probation = rules.belief, 0.0, -1.0, False, 0
     for i in range(rules.shown):
         variance += belief.P[i, i]
     if belief.readings <= _FIRST_READINGS or belief.early_variance == 0:
         belief.early_variance = max(belief.early_variance, variance)
     for sensor in range(len(belief.nis_window)):
         excess = max(excess, belief.nis_window[sensor])
+        probation += belief.probations[sensor]
         is_degraded |= belief.standing[sensor] != SOUND or belief.refusals[sensor] >= MANY_REFUSED
     belief.overconfident = 1 + excess > (_SOUND_BELOW if belief.overconfident else _OVERCONFIDENT_ABOVE)
 
@@ -104,7 +121,7 @@ def judge(rules: Rules) -> None:
         belief.health = COASTING
     elif is_degraded:
         belief.health = DEGRADED
-    elif belief.probation:
+    elif probation:
         belief.health = LOCKED_OUT
     else:
         belief.health = OVERCONFIDENT if belief.overconfident else OK

@@ -75,6 +75,7 @@ _STANDINGS = {
     r.FROZEN: "is stuck at {now}: it repeats one reading. It is still used, as no other sensor sees what it does",
     r.STUCK: "is stuck at {now}: it repeats one reading, and is ignored until it agrees with the others",
     r.IGNORED: "disagrees with the others at {now}, and is ignored until it agrees",
+    r.ERRATIC: "disagrees with the others and with itself at {now}, and is ignored until it agrees",
 }
 
 

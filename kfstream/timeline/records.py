@@ -16,8 +16,8 @@ UPDATED, PREDICTED, REVISED, GATED, TOO_OLD, DUPLICATE, INVALID, HELD = range(le
 # What a row asks for.
 MEASURE, SET_INPUTS, MALFORMED, EXTRAPOLATE, FORECAST, SMOOTH, SMOOTH_ALL = range(7)
 
-# What is thought of a sensor. A frozen one repeats its reading but is still used; the last two are set aside.
-SOUND, SILENT, FROZEN, STUCK, IGNORED = range(5)
+# What is thought of a sensor. A frozen one repeats its reading but is still used; the last three are set aside.
+SOUND, SILENT, FROZEN, STUCK, IGNORED, ERRATIC = range(6)
 
 # Notes on a result, one bit each.
 (
@@ -63,6 +63,7 @@ class Belief(Moments):
     work: int  # prediction steps so far
     failures: int  # predictions in a row that were not finite
     lockouts: int
+    widenings: int
     divergences: int
     cut_gaps: int
     log_likelihood: float
@@ -72,9 +73,11 @@ class Belief(Moments):
     expiries: Ints  # by input, if any has a timeout: when it goes back to its start
     nis_sum: Vector  # by sensor
     nis_count: Ints
+    outliers: Ints  # that were applied
     # See `sensor_checks`. By sensor:
     standing: Ints
     gated_run: Ints  # readings in a row that disagreed with the estimate
+    steady_run: Ints  # the last of those, that were off by about as much
     refusals: Ints  # readings in a row that were gated or not finite
     repeats: Ints  # readings in a row that equalled the one before
     noisiness: Ints
@@ -91,13 +94,15 @@ class Belief(Moments):
     sensor_changes: int
     changed_sensor: int
     # See `health`.
-    nis_window: Vector  # by sensor: the recent NIS for each degree of freedom, less one
+    nis_window: Vector  # by sensor, as are the next two: the recent NIS for each degree of freedom, less one
+    probations: Ints
+    has_fitted: Ints
     health: int
     overconfident: int
-    probation: int
     wild_run: int
     blank_run: int
     refused_run: int
+    recovered_at: int
     readings: int
     last_reading: int
     interval: float

@@ -13,7 +13,14 @@ from kfstream.timeline.engine import Engine
 from kfstream.timeline.health import MANY_REFUSED, MANY_TURNED_AWAY
 from kfstream.timeline.records import Results, Timeline
 
-_STANDINGS = {r.SOUND: "ok", r.SILENT: "silent", r.FROZEN: "stuck", r.STUCK: "stuck", r.IGNORED: "ignored"}
+_STANDINGS = {
+    r.SOUND: "ok",
+    r.SILENT: "silent",
+    r.FROZEN: "stuck",
+    r.STUCK: "stuck",
+    r.IGNORED: "ignored",
+    r.ERRATIC: "ignored",
+}
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:

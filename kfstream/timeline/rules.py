@@ -23,6 +23,9 @@ class Checks(Struct):
     limits: Matrix  # by sensor and number of channels: the largest NIS that agrees with the estimate
     vouches: IntMatrix  # whether sensor i sees all the states that sensor j reads
     related: IntMatrix  # whether they see any state in common
+    # Nonlinear dynamics may never come back from a state that a wild reading has thrown them to.
+    is_fragile: int
+    most_growth: float  # for `widen`
     pulls: Matrix  # scratch
 
     def __init__(self, model: CompiledModel, most_channels: int) -> None:
@@ -32,10 +35,11 @@ class Checks(Struct):
         channels = np.arange(most_channels + 1).clip(1)
         # Without a gate, about one reading in a million is past this by chance.
         self.limits = np.tile(20.0 + 4 * channels, (len(gates), 1))
-        for sensor in np.flatnonzero(self.has_gate):
-            from scipy.special import chdtri
+        for sensor, gate in enumerate(gates):
+            if gate is not None:
+                from scipy.special import chdtri
 
-            self.limits[sensor] = chdtri(channels, 1 - gates[sensor])
+                self.limits[sensor] = chdtri(channels, 1 - gate)
         sees = np.array([equations.seen_through(each.value) for each in equations.sensors], np.int64)
         reads = [
             np.isin(np.arange(model.size), list(equations.graph.states_in(each.value)))
@@ -44,6 +48,8 @@ class Checks(Struct):
         others = 1 - np.eye(len(gates), dtype=np.int64)
         self.related = others * (sees @ sees.T > 0)
         self.vouches = self.related * ((1 - sees) @ np.array(reads, np.int64).T == 0)
+        self.is_fragile = model.centre is None and not equations.is_linear(equations.dynamics)
+        self.most_growth = 9.0 if self.is_fragile else math.inf
         self.pulls = np.zeros((2, model.size))
 
 
@@ -120,9 +126,7 @@ class Rules(Struct):
         self.checks, self.start = Checks(model, m), Start(model)
         delayed = [(index, to_ns(seconds)) for index, seconds in model.equations.delays.inputs]
         self.delayed_inputs = np.array(delayed, np.int64).reshape(-1, 2)
-        self.input_column, self.expiry_column = (
-            belief.dtype.fields[name][1] // 8 for name in ("u", "expiries")
-        )  # type: ignore[index]
+        self.input_column, self.expiry_column = belief.offset("u"), belief.offset("expiries")
         self.longest_input_delay = max((delay for _, delay in delayed), default=0)
         self.inputs = model.inputs
         self.health_counts, self.outcomes = np.zeros(len(HEALTH), np.int64), np.zeros(len(OUTCOMES), np.int64)
@@ -153,16 +157,8 @@ class Rules(Struct):
 
 def _new_belief(model: CompiledModel, expiries: int) -> Belief:
     sensors, channels = len(model.channels), sum(map(len, model.channels.values()))
-    by_sensor = (
-        "nis_sum",
-        "nis_count",
-        "nis_window",
-        "standing",
-        "gated_run",
-        "refusals",
-        "repeats",
-        "noisiness",
-    )
+    by_sensor = ["nis_sum", "nis_count", "outliers", "nis_window", "probations", "has_fitted", "standing"]
+    by_sensor += ["gated_run", "steady_run", "refusals", "repeats", "noisiness"]
     if_several = ("heard_t", "usual_gap", "heard_at", "run_began_at", "jumped_at", "agreed_run")
     return Belief(
         **Moments.shapes(model),

@@ -7,20 +7,25 @@ of those in a row, either the filter or a sensor is wrong, and the other sensors
 import math
 
 from kfstream.estimators.sensor import Sensor, evaluate_sensor, sensor_at
+from kfstream.model.spec import NEVER_RECOVER
 from kfstream.native.arrays import copy
 from kfstream.native.jit import apart, inlined, kernel
 from kfstream.native.linalg import add_scaled, dot, fill
 from kfstream.native.structs import IntMatrix, Vector
-from kfstream.timeline.records import FROZEN, IGNORED, SILENT, SOUND, STUCK, Belief
+from kfstream.timeline.health import has_just_recovered
+from kfstream.timeline.records import ERRATIC, FROZEN, IGNORED, SILENT, SOUND, STUCK, Belief
 from kfstream.timeline.rules import Rules
 
-TAKE, REFUSE, LOCK_OUT = range(3)
+# The last two refuse the reading and widen P: to take this sensor again, or to undo what it has done.
+TAKE, REFUSE, LOCK_OUT, RETRACT = range(4)
 
 # `noisiness` rises by one when the residual changes sign, and falls for each repeated reading. So it is high
 # only for a sensor whose readings have noise and almost never repeat.
 _NOISY, _MOST_NOISINESS, _COST_OF_A_REPEAT, _MOST_REPEATS_COUNTED = 8, 32, 16, 4
 _FEW = 3  # readings in a row
-_JUMP = 4.0  # times the limit on the NIS
+_JUMP, _WILD = 4.0, 32.0  # times the limit on the NIS
+_NOISY_CHANGE = 100.0  # in variances of a reading
+_ERRATIC_PATIENCE = 10  # times `recover`
 _GAPS_TO_SILENCE, _GAP_MEMORY, _MOST_GAP_GROWTH = 5.0, 31 / 32, 16.0
 
 
@@ -56,7 +61,8 @@ def _note_repeats(belief: Belief, sensor: Sensor, index: int, z: Vector) -> None
 def _is_frozen(rules: Rules, sensor: Sensor, index: int) -> bool:
     """A noisy sensor repeats itself. Zero is excused, since many sensors read exactly that at rest."""
     belief = rules.belief
-    if belief.repeats[index] < max(rules.recover // 2, _FEW) or belief.noisiness[index] < _NOISY:
+    repeats, noisiness = belief.repeats[index], belief.noisiness[index]
+    if repeats < max(rules.recover // 3, _FEW) or noisiness < _NOISY or repeats * noisiness < _NOISY**2:
         return False
     is_zero = True
     for row in range(sensor.count):
@@ -76,14 +82,15 @@ def _is_heard_from(belief: Belief, links: IntMatrix, index: int, since: int) -> 
 
 
 @kernel
-def _is_biased(belief: Belief, sensor: Sensor) -> bool:
-    """Whether a channel is far off by about as much as last time. Too small an R does not do that."""
-    found = False
+def _is_steady(belief: Belief, sensor: Sensor, excuse: float) -> bool:
+    """Whether a reading is off by about as much as the last one, or the change is under the excuse."""
+    size = change = 0.0
     for row in range(sensor.count):
-        y = sensor.residual[sensor.present[row]]
-        change = y - belief.last_residual[sensor.first_channel + sensor.present[row]]
-        found |= y * y > 9 * sensor.R[row, row] and abs(change) < abs(y) / 2
-    return found
+        y, r = sensor.residual[sensor.present[row]], max(sensor.R[row, row], 1e-100)
+        last = belief.last_residual[sensor.first_channel + sensor.present[row]]
+        if not math.isnan(last):
+            size, change = size + y * y / r, change + (y - last) ** 2 / r
+    return change <= max(size / 4, excuse)
 
 
 @kernel
@@ -117,19 +124,21 @@ def _has_misled(belief: Belief, suspect: int, index: int) -> bool:
     own_jump, jump = belief.jumped_at[index], belief.jumped_at[suspect]
     has_jumped = own_jump > belief.run_began_at[index]
     if belief.repeats[suspect] >= max(_FEW, 2 * belief.repeats[index] + 1):
-        return not has_jumped or belief.noisiness[suspect] >= _NOISY  # type: ignore[no-any-return]
-    return jump > 0 and jump >= belief.run_began_at[index] and (not has_jumped or jump < own_jump)  # type: ignore[no-any-return]
+        return not has_jumped or belief.noisiness[suspect] >= _NOISY
+    return jump > 0 and jump >= belief.run_began_at[index] and (not has_jumped or jump < own_jump)
 
 
 @kernel
-def _set_aside(belief: Belief, index: int) -> None:
-    _set_standing(belief, index, STUCK if belief.repeats[index] >= _FEW else IGNORED)
+def _set_aside(belief: Belief, index: int, reason: int) -> None:
+    _set_standing(belief, index, STUCK if belief.repeats[index] >= _FEW else reason)
+    belief.nis_window[index] = 0.0
     belief.gated_run[index] = belief.refusals[index] = belief.agreed_run[index] = belief.jumped_at[index] = 0
+    belief.steady_run[index] = belief.probations[index] = 0
     belief.run_began_at[index] = belief.readings
 
 
 @kernel
-def _decide(rules: Rules, index: int) -> int:
+def _decide(rules: Rules, index: int, is_gated: bool) -> int:
     """After a sensor has disagreed for long."""
     belief, checks = rules.belief, rules.checks
     votes, opponent, culprit, any_is_aside, any_moves = 1, -1, -1, False, False
@@ -137,7 +146,10 @@ def _decide(rules: Rules, index: int) -> int:
         if not checks.related[other, index]:
             continue
         any_is_aside |= belief.standing[other] >= STUCK
-        if belief.standing[other] >= STUCK or belief.heard_at[other] <= belief.run_began_at[index]:
+        if belief.heard_at[other] <= belief.run_began_at[index]:
+            continue
+        if belief.standing[other] >= STUCK:  # it may have been right
+            votes += belief.standing[other] == IGNORED and _pulls_alike(rules, index, other)
             continue
         any_moves |= belief.repeats[other] < _FEW
         if belief.gated_run[other] and _pulls_alike(rules, index, other):
@@ -147,37 +159,62 @@ def _decide(rules: Rules, index: int) -> int:
         elif checks.vouches[other, index] and not 0 < belief.gated_run[other] < _FEW:
             votes, opponent = votes - 1, other
     has_stopped = any_moves and belief.repeats[index] >= max(belief.gated_run[index], _FEW)
-    if has_stopped or (culprit < 0 <= opponent and votes <= 0):
-        _set_aside(belief, index)
-        return REFUSE
-    if max(culprit, opponent) >= 0:
-        _set_aside(belief, culprit if culprit >= 0 else opponent)
+    # Readings that do not even agree with each other are no reason to leave the estimate.
+    is_erratic = belief.steady_run[index] < rules.recover // 2
+    if has_stopped or (opponent >= 0 and (is_erratic or (culprit < 0 and votes <= 0))):
+        was_applied = belief.refusals[index] + 1 < belief.gated_run[index]
+        _set_aside(belief, index, ERRATIC if is_erratic else IGNORED)
+        return RETRACT if was_applied else REFUSE
+    if not is_erratic and max(culprit, opponent) >= 0:
+        _set_aside(belief, culprit if culprit >= 0 else opponent, IGNORED)
         return LOCK_OUT
     # Without a gate a filter follows its readings by itself, unless it is linearised at a wrong angle.
-    if checks.has_gate[index] or any_is_aside or len(rules.estimator.bank.members):
+    is_lost = is_gated or any_is_aside or len(rules.estimator.bank.members) > 0
+    if is_lost and (not is_erratic or belief.gated_run[index] >= _ERRATIC_PATIENCE * rules.recover):
         return LOCK_OUT
-    belief.gated_run[index] -= 1
-    return TAKE
+    return REFUSE if is_gated else TAKE
 
 
 @kernel
 def _review_set_aside(rules: Rules, sensor: Sensor, index: int, agrees: bool) -> int:
     belief, checks, is_frozen = rules.belief, rules.checks, _is_frozen(rules, sensor, index)
-    repeats = belief.repeats[index] > 0
+    repeats, is_erratic = belief.repeats[index] > 0, belief.standing[index] == ERRATIC
     belief.agreed_run[index] = belief.agreed_run[index] + 1 if agrees and not is_frozen else 0
+    belief.steady_run[index] = (
+        belief.steady_run[index] + 1 if _is_steady(belief, sensor, _NOISY_CHANGE) else 0
+    )
     if belief.agreed_run[index] == 0:
         belief.run_began_at[index] = belief.readings
-    # Between the readings of a slower sensor P grows, until anything agrees. So that one must have reported too.
     links = checks.related if repeats else checks.vouches
-    is_back = belief.agreed_run[index] >= (rules.recover if repeats else _FEW)
-    is_back &= _is_heard_from(belief, links, index, belief.run_began_at[index])
+    needed = _FEW * rules.recover if is_erratic else rules.recover if repeats else _FEW
+    # Between the readings of a slower sensor P grows, until anything agrees. So that one must have reported too.
+    is_back = belief.agreed_run[index] >= needed and _is_heard_from(
+        belief, links, index, belief.run_began_at[index]
+    )
+    # It gets another chance once it is no longer erratic, or if the filter does badly without it.
+    is_back |= (
+        belief.steady_run[index] >= rules.recover
+        and not repeats
+        and (is_erratic or belief.overconfident != 0)
+    )
     if not is_back and _is_heard_from(belief, links, index, 0):
-        if not (repeats or agrees):
+        if not (repeats or agrees or is_erratic):
             _set_standing(belief, index, IGNORED)
         return REFUSE
     _set_standing(belief, index, FROZEN if is_frozen else SOUND)
-    belief.nis_window[index], belief.run_began_at[index] = 0.0, belief.readings
+    belief.steady_run[index], belief.run_began_at[index] = 0, belief.readings
+    belief.jumped_at[index] = 0 if agrees else belief.readings + 1
     return TAKE if agrees else LOCK_OUT
+
+
+@inlined
+def _is_wild(rules: Rules, index: int, excess: float) -> bool:
+    """Too far off for a fragile filter to take even without a gate, from a sensor that has fitted its R."""
+    belief = rules.belief
+    is_far = excess > _WILD or belief.refusals[index] > 0
+    return bool(
+        rules.checks.is_fragile and is_far and belief.has_fitted[index] and rules.recover < NEVER_RECOVER
+    )
 
 
 @apart
@@ -188,23 +225,29 @@ def _review_closely(rules: Rules, sensor: Sensor, index: int, excess: float) -> 
         return _review_set_aside(rules, sensor, index, agrees)
     if _is_frozen(rules, sensor, index):
         if _is_heard_from(belief, checks.vouches if agrees else checks.related, index, 0):
-            _set_aside(belief, index)
+            _set_aside(belief, index, STUCK)
             return REFUSE
         _set_standing(belief, index, FROZEN)
     else:
+        thaws = belief.standing[index] == FROZEN
         _set_standing(belief, index, SOUND)
-    if agrees or run >= rules.recover:  # after a lock-out the next reading is taken, whatever it says
-        if several and checks.has_gate[index] and 0 < run < rules.recover:
-            belief.jumped_at[index] = 0  # the gate kept it out
-        belief.gated_run[index] = 0
+        if thaws:  # the repeated readings have made P too small
+            return LOCK_OUT
+    if agrees or has_just_recovered(belief, index):
+        if several and belief.refusals[index]:
+            belief.jumped_at[index] = 0  # it was kept out
+        belief.gated_run[index] = belief.steady_run[index] = 0
         return TAKE
     if several and run == 0 and excess > _JUMP:
         belief.jumped_at[index] = belief.readings + 1
-    goes_on = checks.has_gate[index] or len(rules.estimator.bank.members) or _is_biased(belief, sensor)
-    belief.gated_run[index] = run + 1 if goes_on else 1
+    is_gated = checks.has_gate[index] != 0 or _is_wild(rules, index, excess)
+    is_steady = _is_steady(belief, sensor, _NOISY_CHANGE * is_gated)
+    belief.steady_run[index] = belief.steady_run[index] + 1 if is_steady else 0
+    # Too small an R gives runs too, but not steady ones.
+    belief.gated_run[index] = run + 1 if is_gated or is_steady or len(rules.estimator.bank.members) else 1
     if belief.gated_run[index] >= rules.recover:
-        return _decide(rules, index)
-    return REFUSE if checks.has_gate[index] else TAKE
+        return _decide(rules, index, is_gated)
+    return REFUSE if is_gated else TAKE
 
 
 @inlined

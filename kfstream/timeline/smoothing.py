@@ -10,7 +10,7 @@ from kfstream.timeline.ring import BELIEF_T, belief_word, load_belief, row_at
 from kfstream.timeline.rules import Rules
 from kfstream.timeline.step import advance
 
-_LOCKOUTS, _DIVERGENCES = map(Belief.column, ("lockouts", "divergences"))
+_WIDENINGS, _DIVERGENCES = map(Belief.column, ("widenings", "divergences"))
 
 
 @inlined
@@ -48,7 +48,7 @@ def smooth_before(rules: Rules, line: Timeline, index: int, t: int) -> None:
     """Carry the smoothed belief back over a row, to the row before it or to `t` if that is later."""
     belief, est, smoother = rules.belief, rules.estimator, rules.smoother
     load_belief(rules, line, index - 1)
-    widened = belief_word(rules, line, index, _LOCKOUTS) != belief.lockouts
+    widened = belief_word(rules, line, index, _WIDENINGS) != belief.widenings
     restarted = belief_word(rules, line, index, _DIVERGENCES) != belief.divergences
     is_same_time = belief_word(rules, line, index, BELIEF_T) == belief.t
     if belief.t == NOTHING or belief.starting or (is_same_time and not (widened or restarted)):

@@ -25,7 +25,7 @@ from kfstream.timeline.records import (
     Timeline,
 )
 from kfstream.timeline.rules import Rules
-from kfstream.timeline.sensor_checks import LOCK_OUT, TAKE, note_silence, review
+from kfstream.timeline.sensor_checks import LOCK_OUT, REFUSE, TAKE, note_silence, review
 
 # The square of a larger state overflows, so no reading could bring it back.
 _LARGEST_STATE = 1e150
@@ -50,14 +50,14 @@ def return_to_prior(rules: Rules, line: Timeline) -> None:
         fill(each, 0.0)
     for counts in (belief.standing, belief.gated_run, belief.refusals, belief.repeats, belief.noisiness):
         for sensor in range(len(counts)):
-            counts[sensor] = 0
+            counts[sensor] = belief.steady_run[sensor] = belief.probations[sensor] = 0
     for sensor in range(len(belief.heard_at)):
         belief.heard_at[sensor] = belief.run_began_at[sensor] = belief.jumped_at[sensor] = 0
     for index in range(len(belief.expiries)):
         belief.expiries[index] = FOREVER
     belief.t = NOTHING
-    belief.failures = belief.readings = belief.blank_run = belief.wild_run = belief.probation = 0
-    belief.refused_run = belief.starting = belief.sign_is_known = 0
+    belief.failures = belief.readings = belief.blank_run = belief.wild_run = 0
+    belief.refused_run = belief.recovered_at = belief.starting = belief.sign_is_known = 0
     belief.interval = belief.early_variance = 0.0
 
 
@@ -96,7 +96,7 @@ def _update_elsewhere(rules: Rules, line: Timeline, sensor: Sensor) -> bool:
         if not find_anchor(est, sensor, reading.z, line.prior_x):
             return False
         sensor.anchored = 1
-    widen(est, sensor, reading.z, reading.R)
+    widen(est, sensor, reading.z, reading.R, line.prior_P, math.inf)
     nis = update(est, sensor, reading.z, reading.R, line.steady_gains)
     sensor.anchored = was_anchored
     if nis < math.inf:
@@ -116,7 +116,7 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
         correction.nis = math.nan
         return UPDATED
     if not update(est, sensor, reading.z, reading.R, line.steady_gains) < math.inf:
-        is_due = belief.refusals[index] + 1 >= rules.recover or belief.probation
+        is_due = belief.refusals[index] + 1 >= rules.recover or belief.probations[index] > 0
         if not (is_due and belief.standing[index] < STUCK and _update_elsewhere(rules, line, sensor)):
             return INVALID
     verdict = review(rules, sensor, index)
@@ -133,9 +133,11 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
     reject(est)
     if verdict == LOCK_OUT:
         belief.lockouts += 1
-        belief.gated_run[index] = rules.recover
+        belief.gated_run[index] = belief.steady_run[index] = 0
         note_recovery(belief, index)
-        widen(est, sensor, reading.z, reading.R)
+    if verdict != REFUSE:
+        belief.widenings += 1
+        widen(est, sensor, reading.z, reading.R, line.prior_P, rules.checks.most_growth)
     elif belief.standing[index] < STUCK:
         note_refusal(belief, index)
     return GATED

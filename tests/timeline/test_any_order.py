@@ -15,7 +15,15 @@ DYNAMICS = {
     "nonlinear": {"rate": ["v", "push - v - sin(p)"], "Q": [0, 1], "max_step": 0.1},
     "grid": {"next": ["p/2 + v/10", "v/2 + push"], "Q": 1, "period": 0.3},
     "delays": {"rate": ["v", "delay(push, 0.45) - v - delay(p, 0.2)"], "Q": [0, 1]},
+    "unknown": {"rate": ["v*cos(p)", "push - v"], "Q": [0.1, 1], "max_step": 0.1},
+    "first": {"rate": ["v", "delay(push, 0.45) - v"], "Q": [0, 1]},
     "gaps": {"next": ["p + v*dt", "v + push*dt"], "Q": ["dt", "dt"]},
+}
+
+STARTS = {"unknown": {"P": math.inf}, "first": {"x": ["first(slow)", "first(push)"], "P": [1e12, 1]}}
+MORE = {
+    "unknown": {"angles": ["p"]},
+    "first": {"inputs": {"push": {"timeout": 0.55}}, "bounds": {"v": [-3, 3]}},
 }
 
 
@@ -26,7 +34,7 @@ def model(dynamics, has_start):
             "states": ["p", "v"],
             "params": {"scale": 1},
             "inputs": {"push": 0},
-            "initial": {"x": [0, 0], "P": 1} | ({"t": -1} if has_start else {}),
+            "initial": {"x": [0, 0], "P": 1} | STARTS.get(dynamics, {}) | ({"t": -1} if has_start else {}),
             "dynamics": DYNAMICS[dynamics],
             "sensors": {
                 "gated": {"h": ["p", "scale*v"], "R": [[1, 0.5], [0.5, 1]], "gate": 0.9},
@@ -35,6 +43,7 @@ def model(dynamics, has_start):
             },
             "stream": {"recover": 2},
         }
+        | MORE.get(dynamics, {})
     )
 
 

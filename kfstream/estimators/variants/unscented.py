@@ -34,7 +34,7 @@ class SigmaPoints(Struct):
     spread: float  # g
     centre_weight: float  # beta - alpha^2
     root: Matrix  # L
-    column: Vector  # scratch: one of L's
+    direction: Vector  # scratch: one of L's
     points: Matrix  # the mean plus, then minus, g times each column
     images: Matrix  # what a function gives for each
     shift: Vector
@@ -45,7 +45,7 @@ class SigmaPoints(Struct):
         width = max(n, *map(len, model.channels.values()))
         self.spread = spec.alpha * max(n + spec.kappa, 0) ** 0.5
         self.centre_weight = spec.beta - spec.alpha**2
-        self.root, self.column, self.points = np.zeros((n, n)), np.zeros(n), np.zeros((2 * n, n))
+        self.root, self.direction, self.points = np.zeros((n, n)), np.zeros(n), np.zeros((2 * n, n))
         self.images, self.shift = np.zeros((2 * n, width)), np.zeros(width)
 
 
@@ -66,9 +66,9 @@ def draw(sigma: SigmaPoints, space: StateSpace, g: Gaussian) -> None:
     for j in range(n):
         is_resolved = root[j, j] > _LEAST_SPREAD * abs(g.x[j])
         for i in range(n):
-            sigma.column[i] = root[i, j] = root[i, j] * is_resolved
-        displace(space, g.x, sigma.spread, sigma.column, sigma.points[j])
-        displace(space, g.x, -sigma.spread, sigma.column, sigma.points[n + j])
+            sigma.direction[i] = root[i, j] = root[i, j] * is_resolved
+        displace(space, g.x, sigma.spread, sigma.direction, sigma.points[j])
+        displace(space, g.x, -sigma.spread, sigma.direction, sigma.points[n + j])
 
 
 @apart
