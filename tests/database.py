@@ -4,7 +4,6 @@ import itertools
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from free_ports import free_port
 from serving import wait_until
 
 PASSWORD = "s3cret-word"
@@ -31,11 +31,6 @@ def why_no_postgres():
 def skip_or_fail(request, reason):
     if reason:
         (pytest.fail if request.config.getoption("--cluster") else pytest.skip)(reason)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as holder:
-        return holder.getsockname()[1]
 
 
 class Postgres:
@@ -82,4 +77,4 @@ def execute(url, statement):
     import psycopg
 
     with psycopg.connect(url, autocommit=True) as connection:
-        connection.execute(statement)
+        return connection.execute(statement).rowcount

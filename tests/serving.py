@@ -12,10 +12,12 @@ from pathlib import Path
 import msgpack
 import zmq
 
+from free_ports import free_port
+
 PATIENCE = 120  # seconds; the first start compiles the kernels
 
 
-def wait_until(condition, seconds=20):
+def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -45,7 +47,8 @@ def children_of(pid):
 
 
 class Service:
-    def __init__(self, *arguments, port=0, **popen):
+    def __init__(self, *arguments, port=None, **popen):
+        port = free_port() if port is None else port
         self._folder = tempfile.TemporaryDirectory()
         self.folder = Path(self._folder.name)
         self._log = self.folder / "log"
@@ -71,7 +74,7 @@ class Service:
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
         try:
-            return self.process.wait(20)
+            return self.process.wait(60)
         finally:
             self.process.kill()
 

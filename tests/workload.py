@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 import kfstream
-from serving import Service
+from serving import PATIENCE, Service, wait_until
 
 IDS = [f"cart_pendulum/{key}" for key in range(6)] + [f"track/{key}" for key in range(6)]
 
@@ -53,20 +53,36 @@ def state(client):
     ]
 
 
+class Load:
+    def __init__(self):
+        self.rounds, self.acknowledged, self.working = 0, Counter(), None
+
+    def wait_for_more(self):
+        """Until the service has answered more than was on its way, so that the next fault strikes under load."""
+        enough = self.rounds + 2500
+        wait_until(lambda: self.rounds > enough or self.working.done(), PATIENCE)
+
+
 @contextmanager
 def checked_load(address, timeout=120, pause=0, all_counted=True):
     """Keeps a service busy during the block. Then its state must be that of a calm run, bit for bit.
 
-    Yields the outcomes, which are filled in at the end.
+    Yields a `Load`, whose outcomes are filled in at the end.
     """
-    stop, acknowledged = threading.Event(), Counter()
+    stop, load = threading.Event(), Load()
+    acknowledged = load.acknowledged
+
+    def goes_on(round):
+        load.rounds = round
+        return not stop.wait(pause) or round < 1000
+
     with kfstream.Client(address, timeout=timeout) as client, ThreadPoolExecutor(1) as pool:
-        working = pool.submit(work, client, lambda round: not stop.wait(pause) or round < 1000)
+        load.working = pool.submit(work, client, goes_on)
         try:
-            yield acknowledged
+            yield load
         finally:
             stop.set()
-        rounds, outcomes = working.result()
+        rounds, outcomes = load.working.result()
         acknowledged.update(outcomes)
         survived = state(client)
     with Service("cart_pendulum", "--memory") as calm, kfstream.Client(calm.address, timeout=120) as client:

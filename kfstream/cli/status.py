@@ -32,6 +32,7 @@ def status(
             "filters": _counted(stats["instances"], stats["health"]),
             "measurements": _counted(sum(stats["outcomes"].values()), stats["outcomes"]),
             "rate": f"{stats['rates']['measurements']:,.0f} a second",
+            **({"store": hello["store"]} if hello.get("store") else {}),
             "journal": f"FAILING: {journal['error']}" if journal and journal["error"] else stored,
         }
         for title, text in lines.items():

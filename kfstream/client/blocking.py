@@ -81,7 +81,7 @@ class Client:
         return self._connection.submit(request).result()
 
     def hello(self) -> dict[str, Any]:
-        """The service's `protocol`, `version`, `run` and `shards`."""
+        """The service's `protocol`, `version`, `run`, `store` and `shards`."""
         return calls.content(self._ask(calls.request("hello")))
 
     def put_model(self, model: Any, *, replace: bool = False) -> str:

@@ -2,9 +2,13 @@
 
 The home link goes to the address that the user gave. If a front answers there, requests go straight to its
 shards, each on a link of its own, and the front is asked for the map again whenever a shard is slow.
+
+Each connection begins with `hello`, and nothing else is sent before its answer. So another store at the same
+address is found out before it gets a request.
 """
 
 import itertools
+import logging
 import secrets
 import threading
 import time
@@ -22,6 +26,7 @@ from kfstream.protocol.addresses import endpoint, reachable, split_address
 from kfstream.protocol.keys import Credentials
 from kfstream.protocol.sockets import Bell
 
+_log = logging.getLogger(__name__)
 _FIRST_CONTACT_S, _LATER_CONTACT_S = 3.0, 10.0
 MAP_EVERY_S = 0.2
 
@@ -35,7 +40,10 @@ def _listed(value: Any) -> Any:
 
 
 class Connection:
-    def __init__(self, address: str, timeout: float | None, credentials: Credentials | None) -> None:
+    def __init__(
+        self, address: str, timeout: float | None, credentials: Credentials | None, run: str | None = None
+    ) -> None:
+        """With `run` it talks to no other process."""
         self.credentials = credentials
         self.address = endpoint(*split_address(address))
         self.timeout = timeout
@@ -44,17 +52,19 @@ class Connection:
         self._session = secrets.token_hex(12)
         self._numbers = itertools.count(1)
         self._lock = threading.Lock()
-        self._closed = self._follows_map = False
+        self._closed = self._follows_map = self._watches_store = False
         self._submitted: deque[Call] = deque()
         self._bell = Bell()
 
         # The thread's own.
         self._wiring = Wiring(self.context, zmq.Poller(), credentials)
         self._wiring.poller.register(self._bell.heard_on, zmq.POLLIN)
-        self._home = Link(self._wiring, self.address, self._read_map)
+        self._home = Link(self._wiring, self.address, self._read_hello, run)
         self._shards: list[Link] = []
         self._changing_model: Call | None = None
         self._has_met = False
+        self._known: Reply | None = None  # the last `hello` that said which store it has
+        self._untold: ServiceError | None = None  # a change of store that no call has failed with yet
         self._thread = threading.Thread(target=self._run, name="kfstream client", daemon=True)
         self._thread.start()
 
@@ -81,6 +91,11 @@ class Connection:
         self._follows_map = True
         self._bell.ring()
 
+    def watch_store(self) -> None:
+        """From now on, notice another store even when there is nothing to ask."""
+        self._watches_store = True
+        self._bell.ring()
+
     def close(self) -> None:
         with self._lock:
             if self._closed:
@@ -105,6 +120,7 @@ class Connection:
 
     def _turn(self) -> None:
         is_awake = self._follows_map or self._submitted or self._home.is_busy or self._shards_are_busy()
+        is_awake = is_awake or (self._watches_store and not self._home.is_connected)
         ready = dict(self._wiring.poller.poll(round(RETRY_S * 1000) if is_awake else None))
         now = time.monotonic()
         if self._bell.heard_on in ready:
@@ -118,11 +134,20 @@ class Connection:
             link.write(now, patience)
         wants_map = self._follows_map or any(link.has_stalled(now) for link in self._shards)
         self._home.write(now, patience, MAP_EVERY_S if wants_map else None)
+        if self._watches_store:
+            self._home.connect(now)
 
     def _shards_are_busy(self) -> bool:
         return any(link.is_busy for link in self._shards)
 
     def _hand_out(self) -> None:
+        if error := self._untold:
+            with self._lock:
+                calls, self._submitted = self._submitted, deque()
+            for call in calls:
+                call.future.set_exception(error)
+            self._untold = None if calls else error
+            return
         while self._submitted and not (self._changing_model and not self._changing_model.future.done()):
             call = self._submitted[0]
             if self._shards and call.op == "put_model":  # it must neither overtake nor be overtaken
@@ -138,8 +163,29 @@ class Connection:
             for shard, packed in parts.items():
                 self._shards[shard].add(call, packed)
 
-    def _read_map(self, hello: Reply) -> None:
+    def _read_hello(self, hello: Reply) -> None:
         self._has_met = True
+        if "store" in hello:  # an earlier release does not say
+            if self._known and self._known["store"] != hello["store"]:
+                self._leave_store(self._known["store"], hello["store"])
+            self._known = hello
+        self._read_map(hello)
+
+    def _leave_store(self, old: str | None, new: str | None) -> None:
+        """The open requests fail, or else the next one does. Later ones go to the new store."""
+        self._start_over()
+        change = (
+            f"the service at {self.address} now has another store ({new or 'none: --memory'}; "
+            f"before, {old or 'none: --memory'}), so its models and filters may differ"
+        )
+        self._untold = ServiceError(
+            "store_changed",
+            f"{change}. Unanswered requests were not sent to it; the earlier service may have applied them",
+        )
+        if not self._submitted:
+            _log.warning(change)
+
+    def _read_map(self, hello: Reply) -> None:
         self.estimates = frozenset(reachable(each["estimates"], self.address) for each in hello["shards"])
         places = [
             (reachable(each["control"], self.address), each["run"])

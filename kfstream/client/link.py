@@ -66,6 +66,10 @@ class Link:
     def is_busy(self) -> bool:
         return bool(self._in_flight or self._waiting)
 
+    @property
+    def is_connected(self) -> bool:
+        return self._socket is not None
+
     def has_stalled(self, now: float) -> bool:
         return self.is_busy and self._heard > 0 and now - self._heard > RETRY_S
 
@@ -101,8 +105,7 @@ class Link:
             problem = f"no service answered at {self.address} within {patience:g} s; {self._hint}"
             self.fail_all(NoServiceError("no_service", problem))
         elif self._socket is None:
-            if now >= self._connect_at:
-                self._connect_or_fail(now)
+            self.connect(now)
         elif self._hello is not None:
             self._send_new(self._hello["message_bytes"])
             ping_at = self._pinged + ping_every if ping_every else max(self._heard, self._pinged) + _PING_S
@@ -135,16 +138,19 @@ class Link:
                 ServiceError("denied", f"the service at {self.address} does not allow this client's key")
             )
 
-    def _connect_or_fail(self, now: float) -> None:
+    def connect(self, now: float) -> None:
+        """Unless it is connected, or has just tried."""
+        if self.is_connected or now < self._connect_at:
+            return
         try:
-            self._connect(now)
+            self._open(now)
         except zmq.ZMQError as error:  # as when there are more shards than `ulimit -n` allows
             if self._socket is not None:
                 self._socket.close()
             self._socket = None
             self.fail_all(ServiceError("limit", f"cannot open a socket to {self.address}: {error}"))
 
-    def _connect(self, now: float) -> None:
+    def _open(self, now: float) -> None:
         self._socket = open_socket(self._wiring.context, zmq.DEALER, self.address)
         if self._wiring.credentials:
             self._wiring.credentials.show_on(self._socket)

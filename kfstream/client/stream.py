@@ -32,6 +32,7 @@ class Stream:
         self.socket.rcvhwm = _QUEUE
         for address in self._addresses:
             self.socket.connect(address)
+        connection.watch_store()
         if self._is_sharded:
             connection.follow_map()
         self.socket.subscribe(prefix)

@@ -107,7 +107,8 @@ class Front:
             self._forwarder.follow(places)
             runs = "".join(place["run"] for place in places).encode()
             run = blake2b(self._own_run + runs, digest_size=8).hexdigest()
-            self._hello = greeting(run, places, self._limits) | {"forwarder": self._ports.endpoints}
+            hello = greeting(run, places[0].get("store"), places, self._limits)
+            self._hello = hello | {"forwarder": self._ports.endpoints}
 
     def _turn(self, seconds: float) -> bool:
         """One pass over whatever is ready. False if nothing was."""

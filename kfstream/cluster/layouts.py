@@ -68,12 +68,15 @@ def _fill(store: Store, share: Share, source: Data, old: Layout, settings: Setti
     position, outcomes = Position(), Counter[str]()
     keys: dict[str, set[str]] = {"model": set(), "instance": set(), "estate": set()}
     gathered: Parts = {}
-    size = 0
+    size, store_id = 0, None
     for old_share in filter(share.overlaps, (Share(shard, old.shards) for shard in range(old.shards))):
         with closing(source.opener(old, old_share.shard)()) as old_store:
             # Totals include filters that are gone, so they cannot be divided by id. They go to one heir whole.
             if old_share.shard * share.of // old.shards == share.shard:
-                outcomes.update((read_head(old_store) or {})["outcomes"])
+                old_head = read_head(old_store) or {}
+                outcomes.update(old_head["outcomes"])
+                if old_share.shard == 0:  # the first shard's identity is the service's
+                    store_id = old_head["store"]
             for (kind, key), part in _inherited(old_store, old_share, share):
                 gathered[kind, key], size = part, size + len(part)
                 keys[kind].add(key)
@@ -83,7 +86,7 @@ def _fill(store: Store, share: Share, source: Data, old: Layout, settings: Setti
                     gathered, size = {}, 0
     position.batch += 1
     head = head_part(
-        position, settings.limits, dict(outcomes), [len(keys["model"]), len(keys["instance"]), 0]
+        store_id, position, settings.limits, dict(outcomes), [len(keys["model"]), len(keys["instance"]), 0]
     )
     store.commit(Commit(position.batch, _NO_RECORDS, gathered | head))
 

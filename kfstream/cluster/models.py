@@ -79,8 +79,9 @@ class Models:
         """Wherever the shard is by now. These requests bear repeating."""
         deadline = time.monotonic() + PATIENCE_S
         while True:
-            address = from_here((self._shards.newest[shard] or {})["control"])
-            with closing(Connection(address, _SECONDS_AN_ATTEMPT, self._credentials)) as connection:
+            place = self._shards.newest[shard] or {}
+            address, run = from_here(place["control"]), place["run"]
+            with closing(Connection(address, _SECONDS_AN_ATTEMPT, self._credentials, run)) as connection:
                 try:
                     return content(connection.submit(request).result())
                 except NoServiceError:

@@ -12,7 +12,7 @@ from kfstream.service.settings import Settings
 from kfstream.service.startup import ready_to_run
 
 _log = logging.getLogger(__name__)
-# A shard's three endpoints and its `run`, as `hello` gives them.
+# A shard's three endpoints, its `run` and its `store` if it has one, as `hello` gives them.
 Place = dict[str, str]
 
 
@@ -46,7 +46,7 @@ class RunningShard:
             return ServiceError(
                 error.code, str(error).replace("--host and --port", "--host and --shard-port")
             )
-        return core.shards[0] | {"run": core.run}
+        return core.shards[0] | {"run": core.run} | ({"store": core.store_id} if core.store_id else {})
 
     def stop(self) -> None:
         """Returns when it has finished what had arrived, and stored a snapshot."""

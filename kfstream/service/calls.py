@@ -46,12 +46,13 @@ def fault() -> ServiceError:
     return ServiceError("internal", "the request met a fault in the service; its log has the details")
 
 
-def greeting(run: str, shards: list[dict[str, str]], limits: Limits) -> Fields:
+def greeting(run: str, store: str | None, shards: list[dict[str, str]], limits: Limits) -> Fields:
     """The answer to `hello`."""
     return {
         "protocol": PROTOCOL,
         "version": __version__,
         "run": run,
+        "store": store,
         "shards": shards,
         "message_bytes": limits.message_bytes,
     }

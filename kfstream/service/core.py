@@ -56,6 +56,7 @@ class Core:
         self.intake = Intake(self.registry, self._announcer, self.events, self._note_refusal)
         self.sessions, self.estates = Sessions(), Estates()
         self.shards: list[dict[str, str]] = []
+        self.store_id: str | None = None
         self.markers: set[bytes] = set()
         self.run, self._started = secrets.token_hex(8), time.monotonic()
         self._meter: RateMeter | None = None
@@ -194,7 +195,7 @@ class Core:
         self.record((records.REFUSED, place), 0)
 
     def _hello(self, request: Request) -> Fields:
-        return greeting(self.run, self.shards, self.limits)
+        return greeting(self.run, self.store_id, self.shards, self.limits)
 
     def _subscribed(self, request: requests.Subscribed) -> Fields:
         return {"subscribed": request.marker in self.markers}

@@ -61,12 +61,15 @@ def capture(core: Core, position: Position) -> Parts:
         parts["session", _session_key(name)] = part
     sessions.touched.clear()
     sizes = [len(registry.hosts), len(registry.instances), len(sessions.by_name)]
-    return parts | head_part(position, core.limits, registry.outcomes(), sizes)
+    return parts | head_part(core.store_id, position, core.limits, registry.outcomes(), sizes)
 
 
-def head_part(position: Position, limits: Limits, outcomes: dict[str, int], sizes: list[int]) -> Parts:
+def head_part(
+    store_id: str | None, position: Position, limits: Limits, outcomes: dict[str, int], sizes: list[int]
+) -> Parts:
     """`sizes` counts the models, the instances and the sessions."""
     head = {
+        "store": store_id,
         "batch": position.batch,
         "tickets": position.tickets,
         "waiting": list(position.waiting.items()),
@@ -96,6 +99,7 @@ def _read_session(part: bytes) -> tuple[Any, Session]:
 def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
     """Into an empty core."""
     registry, restorers = core.registry, {}
+    core.store_id = head.get("store")
     for name, part in store.parts("model"):
         stored = msgpack.unpackb(part)
         try:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 
@@ -88,6 +89,10 @@ def _resumed(
             if core.limits != settings.limits:
                 core.intake.backlog.work(math.inf)
                 core.set_limits(settings.limits)
+            if core.store_id is None:
+                core.store_id = secrets.token_hex(16)
+                # It must be in a snapshot before anyone is told it, and a snapshot needs an empty backlog.
+                core.intake.backlog.work(math.inf)
             if position.batch:
                 sizes = len(core.registry.instances), len(core.registry.hosts)
                 _log.info("restored %d filter(s) of %d model(s) from %s", *sizes, store.name)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import kfstream
-from database import free_port
+from free_ports import free_port
 from kfstream.protocol.sharding import shard_of
 from serving import Peer, Service, children_of, command, counted, wait_until, walk
 from workload import checked_load
@@ -150,7 +150,7 @@ def test_each_failure(cluster, postgres, request):
                 client.put_model(walk(name))
             assert sum(len(actors_on(node)) for node in nodes) == 2
             with (
-                checked_load(service.address, timeout=None, pause=0.0005) as acknowledged,
+                checked_load(service.address, timeout=None, pause=0.0005) as load,
                 Probes(service) as probes,
             ):
                 actor = next(pid for node in nodes for pid in actors_on(node))
@@ -182,7 +182,7 @@ def test_each_failure(cluster, postgres, request):
         finally:
             print(service.log[-6000:] if len(figures) < 5 else "")
     print(
-        f"{acknowledged.total():,} measurements acknowledged; the same state as one calm process, bit for bit"
+        f"{load.acknowledged.total():,} measurements acknowledged; the same state as one calm process, bit for bit"
     )
     if request.config.getoption("--long"):  # a time means something only on an idle machine
         assert max(figures["a node killed"], figures["a node frozen"]) < MOST_SECONDS

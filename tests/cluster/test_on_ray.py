@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from database import free_port, skip_or_fail, why_no_postgres
+from database import skip_or_fail, why_no_postgres
 from serving import command
 
 # The second is for those who may not make a namespace outright. PostgreSQL refuses a user that is mapped to root.
@@ -38,7 +38,7 @@ def test_a_real_cluster_survives_each_failure(isolated, request):
 
 @pytest.mark.parametrize(
     ("address", "said"),
-    [("local", "HOST:PORT"), (f"127.0.0.1:{free_port()}", "no Ray head")],
+    [("local", "HOST:PORT"), ("127.0.0.1:6379", "no Ray head")],
     ids=["word", "absent"],
 )
 def test_a_wrong_address_is_refused_before_ray_is_asked(address, said, isolated):

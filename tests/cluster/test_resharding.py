@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import time
 from contextlib import closing
 
 import numpy as np
@@ -28,9 +27,9 @@ def test_a_client_under_load_carries_on_through_kills_and_changes_of_number(loca
     service = Service("cart_pendulum", "--data", location)
     try:
         # A row that was stored just before a change, but not answered, is left out of the outcomes.
-        with checked_load(service.address, all_counted=False):
+        with checked_load(service.address, all_counted=False) as load:
             for shards in (3, 2, 1, 2):
-                time.sleep(0.7)
+                load.wait_for_more()
                 service.stop(9)
                 service = Service("--data", location, "--shards", shards, port=service.port)
     finally:
@@ -60,6 +59,7 @@ def test_a_block_that_only_one_shard_stored_is_completed_after_two_changes(tmp_p
 
 def test_late_data_and_the_export_reach_back_across_changes(location):
     sent = [{"id": f"w/{key}", "t": t, "z": t + int(key)} for t in (1, 4, 3, 2) for key in KEYS]
+    stores = []
     for turn, shards in enumerate((1, 3, 2, 2)):
         with (
             Service("--data", location, "--shards", shards) as service,
@@ -69,6 +69,9 @@ def test_late_data_and_the_export_reach_back_across_changes(location):
             for line in sent[10 * turn : 10 * turn + 10]:
                 assert client.send(**line) == {"revised" if turn > 1 else "updated": 1}
             last = client.get("w/7")
+            stores.append(client.hello()["store"])
+    assert stores[0]
+    assert stores == stores[:1] * 4
     in_order = kfstream.replay(walk("w"), {"t": [1, 2, 3, 4], "y": [8, 9, 10, 11]})
     assert (last.seq, last.x, last.P) == (4, in_order.x[-1], in_order.P[-1])
     done = command("export", "--data", location)
@@ -88,7 +91,7 @@ def test_a_folder_is_copied_into_a_database_once(tmp_path, postgres):
     url = postgres.new_url()
     with Service("random_walk", "--data", tmp_path) as service, kfstream.Client(service.address) as client:
         client.send("random_walk", BLOCK)
-        before = client.get("random_walk/3")
+        before, store = client.get("random_walk/3"), client.hello()["store"]
         service.stop(9)
     assert "holds no store" in command("serve", "--data", url, "--copy-from", tmp_path / "typo").stderr
     with (
@@ -96,6 +99,7 @@ def test_a_folder_is_copied_into_a_database_once(tmp_path, postgres):
         kfstream.Client(service.address) as client,
     ):
         assert (len(client.list()), client.get("random_walk/3").x) == (10, before.x)
+        assert client.hello()["store"] == store
     assert "holds a store already" in command("serve", "--data", url, "--copy-from", tmp_path).stderr
 
 

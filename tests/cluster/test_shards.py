@@ -4,7 +4,6 @@ import asyncio
 import os
 import signal
 import socket
-import time
 import urllib.request
 from collections import defaultdict
 from pathlib import Path
@@ -15,7 +14,7 @@ import pytest
 import zmq
 
 import kfstream
-from database import free_port
+from free_ports import free_port
 from kfstream.protocol.sharding import shard_of
 from serving import Peer, Service, children_of, command, counted, wait_until, walk
 from workload import checked_load, state, work
@@ -187,9 +186,9 @@ def test_killed_shards_and_a_killed_front_lose_nothing(tmp_path):
     arguments = ["cart_pendulum", "--shards", 2, "--data", tmp_path]
     service = Service(*arguments)
     try:
-        with checked_load(service.address):
+        with checked_load(service.address) as load:
             for kill in range(1, 4):
-                time.sleep(0.4)
+                load.wait_for_more()
                 os.kill(children_of(service.process.pid)[0], signal.SIGKILL)
                 wait_until(lambda: service.log.count("is back") == kill, 60)  # noqa: B023
             orphans = children_of(service.process.pid)

@@ -1,16 +1,18 @@
 import os
 import stat
+from contextlib import suppress
 
 import msgpack
 import pytest
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 import kfstream
 from kfstream.limits import Limits
 from kfstream.protocol.keys import Credentials
 from kfstream.service.access import Access
 from kfstream.service.ports import Ports
-from serving import Service, command
+from serving import Service, command, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +37,12 @@ def guarded(keys):
         yield service
 
 
+@pytest.fixture
+def context():
+    yield (context := zmq.Context())
+    context.destroy(linger=0)
+
+
 def client_of(service, keys, name, server="server", **more):
     return kfstream.Client(
         service.address, key=keys / f"{name}.key_secret", server_key=keys / f"{server}.key", **more
@@ -42,32 +50,41 @@ def client_of(service, keys, name, server="server", **more):
 
 
 def plain_sockets(context, port, credentials):
-    sockets = [context.socket(kind) for kind in (zmq.DEALER, zmq.XPUB, zmq.SUB)]
+    """The three sockets, and for each a socket that gets the end of its handshake, good or bad."""
+    sockets, handshakes = [context.socket(kind) for kind in (zmq.DEALER, zmq.XPUB, zmq.SUB)], []
+    sockets[2].subscribe(b"")
     for offset, socket in enumerate(sockets):
         socket.linger = 0
         if credentials:
             credentials.show_on(socket)
+        handshakes.append(socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED))
         socket.connect(f"tcp://127.0.0.1:{port + offset}")
-    sockets[2].subscribe(b"")
-    return sockets
+    return sockets, handshakes
 
 
 @pytest.mark.parametrize("name", ["allowed/friend", "stranger", None])
-def test_only_an_allowed_key_can_send_read_or_control(name, guarded, keys):
+def test_only_an_allowed_key_can_send_read_or_control(name, guarded, keys, context):
     credentials = name and Credentials.find(keys / f"{name}.key_secret", keys / "server.key")
-    prefix, context = f"random_walk/{name}", zmq.Context()
-    control, sensor, monitor = plain_sockets(context, guarded.port, credentials)
+    prefix, is_allowed = f"random_walk/{name}", name == "allowed/friend"
+    (control, sensor, monitor), handshakes = plain_sockets(context, guarded.port, credentials)
+
+    def what_gets_through():
+        with suppress(zmq.Again):  # after a refused handshake ZeroMQ may have no peer left to queue for
+            control.send(msgpack.packb({"op": "create", "id": f"{prefix}/controlled"}), zmq.DONTWAIT)
+        sensor.send_multipart([f"{prefix}/sent".encode(), msgpack.packb({"t": 1, "z": 1})])
+        friend.send("random_walk/secret", t=1, z=1)
+        heard = [bool(control.poll(10)), bool(monitor.poll(10))]
+        return heard + [f"{prefix}/{what}" in friend.list() for what in ("controlled", "sent")]
+
     with client_of(guarded, keys, "allowed/friend") as friend:
-        control.send(msgpack.packb({"op": "create", "id": f"{prefix}/controlled"}), zmq.DONTWAIT)
-        for t in range(20):
-            sensor.send_multipart([f"{prefix}/sent".encode(), msgpack.packb({"t": t, "z": 1})])
-            friend.send("random_walk/secret", t=t, z=1)
-            sensor.poll(50, zmq.POLLERR)
-        got_through = [bool(control.poll(0)), bool(monitor.poll(0))]
-        got_through += [f"{prefix}/{what}" in friend.list() for what in ("controlled", "sent")]
-        friend.delete("random_walk/secret")
-    context.destroy()
-    assert got_through == [name == "allowed/friend"] * 4
+        what_gets_through()
+        for handshake in handshakes:
+            assert handshake.poll(60_000)
+            assert (recv_monitor_message(handshake)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED) == is_allowed
+        if is_allowed:
+            assert wait_until(lambda: all(what_gets_through()))
+        else:
+            assert not any(any(what_gets_through()) for _ in range(5))
 
 
 def test_the_client_says_what_is_wrong_with_its_keys(guarded, keys):
@@ -104,8 +121,9 @@ def test_without_its_authenticator_it_lets_nobody_in(keys, running):
     if not running:
         authenticator.stop()
     credentials = Credentials.find(keys / "allowed/friend.key_secret", keys / "server.key")
-    sockets = plain_sockets(context, int(ports.endpoints["control"].rpartition(":")[2]), credentials)
-    sockets[0].send(b"hello")
+    sockets, _ = plain_sockets(context, int(ports.endpoints["control"].rpartition(":")[2]), credentials)
+    with suppress(zmq.Again):
+        sockets[0].send(b"hello", zmq.DONTWAIT)
     got_in = bool(ports.control.poll(20_000 if running else 1000))
     authenticator.stop()
     context.destroy(linger=0)

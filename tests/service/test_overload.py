@@ -2,7 +2,6 @@
 
 import os
 import urllib.request
-from socket import socket
 
 import msgpack
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 import zmq
 
 import kfstream
+from free_ports import free_port
 from serving import Peer, Service, command, counted, wait_until, walk
 
 
@@ -140,9 +140,7 @@ def test_a_bad_setting_is_named(flags, cause, tmp_path):
 
 
 def test_metrics_count_outcomes_and_a_flood_does_not_fill_the_log():
-    with socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     with Service("random_walk", "--metrics", port) as service, Peer(service.port, "nothing") as peer:
         for key in range(500):
             peer.publish(f"nobody/{key}", {"t": 1})

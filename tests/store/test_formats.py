@@ -99,6 +99,7 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, 
         Service("--data", data, "--retain-age", "99999d") as service,
         kfstream.Client(service.address) as client,
     ):
+        assert client.hello()["store"]
         for id, measurement in AFTERWARDS:
             client.send(id, measurement)
         for id, running in filters.items():
@@ -113,6 +114,15 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, 
     lines = [json.loads(line) for line in command("export", "--data", data).stdout.splitlines()]
     sent = [{"id": id} | measurement for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS]
     assert sorted(lines[1:], key=itemgetter("id")) == sorted(sent, key=itemgetter("id"))
+
+
+def test_a_store_from_before_identities_keeps_the_one_that_it_first_gives(tmp_path):
+    data, given = shutil.copytree(HERE / "format1", tmp_path / "data"), []
+    for _ in range(2):
+        with Service("--data", data) as service, kfstream.Client(service.address) as client:
+            given.append(client.hello()["store"])
+            service.stop(9)
+    assert given[0] == given[1] is not None
 
 
 def test_a_saved_timeline_survives_fields_being_added_dropped_and_moved():

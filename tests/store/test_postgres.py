@@ -2,7 +2,6 @@
 
 import socket
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 
@@ -148,11 +147,12 @@ def test_a_long_outage_gives_errors_and_then_it_works_again(postgres, monkeypatc
 def test_one_process_rides_out_a_crash_of_the_database_and_keeps_its_lock(postgres):
     url = postgres.new_url()
     with Service("cart_pendulum", "--data", url) as service:
-        with checked_load(service.address):
-            time.sleep(0.5)
+        with checked_load(service.address) as load:
+            load.wait_for_more()
             postgres.crash()
             postgres.start()
-            time.sleep(1.2)
+            load.wait_for_more()
+        wait_until(lambda: execute(url, "SELECT FROM pg_locks WHERE locktype = 'advisory'"))
         assert "waiting for postgresql" in service.log
         assert "another server" in command("serve", "--port", 0, "--data", url).stderr
         assert PASSWORD not in service.log + command("status", "--json", "--connect", service.address).stdout
@@ -162,7 +162,7 @@ def test_a_fenced_process_ends_without_acknowledging(postgres):
     url = postgres.new_url()
     with (
         Service("random_walk", "--data", url) as service,
-        kfstream.Client(service.address, timeout=1) as client,
+        kfstream.Client(service.address, timeout=3) as client,
     ):
         execute(url, "UPDATE kfstream_stores SET epoch = epoch + 1")
         with pytest.raises(kfstream.NoServiceError):

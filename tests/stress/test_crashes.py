@@ -32,9 +32,10 @@ def test_nothing_acknowledged_is_lost_or_applied_twice(long, tmp_path):
     command = [sys.executable, "-m", "kfstream", "serve", "--port", str(service.port), *arguments]
     threading.Thread(target=publish_alongside, args=(service.port, stop)).start()
     try:
-        with checked_load(service.address) as acknowledged:
+        with checked_load(service.address) as load:
             for kill in range(kills):
-                time.sleep(chance.uniform(0.15, 1.0))
+                load.wait_for_more()
+                time.sleep(chance.uniform(0, 0.6))
                 service.stop(9)
                 if kill % 10 == 1:  # and again, while it starts or recovers
                     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as starting:
@@ -45,9 +46,10 @@ def test_nothing_acknowledged_is_lost_or_applied_twice(long, tmp_path):
         stop.set()
         service.stop()
     assert all(
-        acknowledged[outcome]
+        load.acknowledged[outcome]
         for outcome in ("updated", "revised", "gated", "too_old", "duplicate", "invalid")
     )
     print(
-        f"\n{kills} kills under load; {acknowledged.total():,} measurements acknowledged; the same state, bit for bit"
+        f"\n{kills} kills under load; {load.acknowledged.total():,} measurements acknowledged; "
+        "the same state, bit for bit"
     )
