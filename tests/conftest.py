@@ -27,5 +27,13 @@ def location(request, tmp_path):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
     parser.addoption("--cluster", action="store_true", help="fail, not skip, without PostgreSQL or Ray")
     parser.addoption("--long", action="store_true", help="run the tests in tests/stress at full size")
+
+
+def pytest_collection_modifyitems(config, items):
+    is_chosen = any(map(config.getoption, ("--slow", "--cluster", "--long", "-m")))
+    if not is_chosen and not any("::" in argument for argument in config.args):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]

@@ -12,9 +12,12 @@ import termios
 import threading
 from contextlib import contextmanager, suppress
 
-from playwright.sync_api import sync_playwright
+import pytest
+from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+needs_browser = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
+expect.set_options(timeout=30_000)
 _OFFLINE = [
     "--disable-background-networking",
     "--disable-quic",

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from kfstream import Client, Estimate, LogError, Subscription
+from kfstream_clients.strict_json import finite_or_null
 
 _log = logging.getLogger("kfstream.record")
 _FLUSH_EVERY_S = 0.2
@@ -61,5 +62,5 @@ def _line(estimate: Estimate) -> dict[str, Any]:
     return (
         {"id": estimate.id, "t_ns": estimate.reading_t_ns}
         | {name: value for name, value in measured.items() if value is not None}
-        | {"estimate": result | {"x": estimate.x.tolist(), "P": estimate.P.tolist()}}
+        | {"estimate": result | {"x": finite_or_null(estimate.x), "P": finite_or_null(estimate.P)}}
     )

@@ -12,10 +12,7 @@ from websockets.sync.client import connect
 
 import kfstream
 from serving import Service, walk
-from watching import CHROMIUM, browser_page, dashboard, running
-
-needs_browser = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
-expect.set_options(timeout=30_000)
+from watching import browser_page, dashboard, needs_browser, running
 
 
 def first_state(page, name):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kfstream import Estimate
+from kfstream_clients.demo import view
 from kfstream_clients.demo.scenes import Scene
 from kfstream_clients.demo.score import Score
 
@@ -31,6 +32,14 @@ def test_a_gated_reading_counts_for_the_estimate_but_not_among_the_accepted(scor
     score.add(answer(2, "gated", x=7, reading_t_ns=2, z=14, true_x=0))
     assert (score.estimated["x"].value, score.raw["x"].value, score.accepted["x"].value) == (5, 10, 2)
     assert score.estimated["theta"].value is None
+
+
+def test_a_state_is_not_scored_while_it_is_unknown(score):
+    first = answer(1, "updated", x=1, reading_t_ns=1, z=2, true_x=0)
+    first.P[1, 1] = math.inf
+    score.add(first)
+    assert (score.estimated["v"].count, score.estimated["omega"].count) == (0, 1)
+    assert "v=? " in view.line(score)
 
 
 def test_angles_wrap(score):

@@ -37,11 +37,14 @@ def test_a_pipe_gets_the_state_at_once_without_escapes(service):
     with kfstream.Client(service.address) as client:
         client.put_model(walk("piped"))
         client.send("piped/\x1b[2J\n", t=1, z=3)
-    done = command("monitor", "--connect", service.address, "--prefix", "piped/", "--seconds", 3)
-    assert done.stdout.splitlines()[1:] == [r"piped/\x1b[2J\n  ok  t=1  level=2  peak_nis=3"]
+    words = ["monitor", "--connect", service.address, "--prefix", "piped/"]
+    with running(*words, stdout=subprocess.PIPE, text=True) as monitor:
+        lines = {monitor.stdout.readline().rstrip() for _ in range(2)}
+    assert r"piped/\x1b[2J\n  ok  t=1  level=2  peak_nis=3" in lines
+    assert command(*words, "--seconds", 0.1).returncode == 0
 
 
-def test_json_lines_carry_on_across_a_restart(tmp_path):
+def test_json_lines_carry_on_across_a_restart_and_a_change_of_store(tmp_path):
     with (
         Service("random_walk", "--data", tmp_path) as service,
         kfstream.Client(service.address) as client,
@@ -57,6 +60,11 @@ def test_json_lines_carry_on_across_a_restart(tmp_path):
             assert next(lines) == {"type": "service", "up": True}
             client.send("random_walk", t=2, z=3)
             assert next(lines)["seq"] == 2
+        assert next(lines) == {"type": "service", "up": False}
+        with Service("random_walk", port=service.port) as other, kfstream.Client(other.address) as client:
+            assert {next(lines).get("kind") for _ in range(2)} == {"store_changed", None}
+            client.send("random_walk", t=1, z=5)
+            assert next(lines)["x"] == client.get("random_walk").x.tolist()
 
 
 def watched(model):

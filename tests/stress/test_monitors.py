@@ -13,7 +13,7 @@ import pytest
 import zmq
 
 from serving import Peer, Service, memory_of, wait_until
-from watching import CHROMIUM, browser_page, dashboard, terminal_monitor
+from watching import browser_page, dashboard, needs_browser, terminal_monitor
 
 FILTERS = 1000
 
@@ -29,7 +29,7 @@ def feed(port, rate, started, stop):
                 peer.sensor.send(msgpack.packb({"t": tick / rate, "z": z}))
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
+@needs_browser
 @pytest.mark.timeout(1200)
 def test_a_thousand_filters(long):
     seconds, rate = (300, 10) if long else (40, 2)

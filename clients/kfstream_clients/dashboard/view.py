@@ -43,6 +43,7 @@ class View:
             "address": self._address,
             "up": fleet.is_up,
             "problem": fleet.problem,
+            "notice": fleet.notice,
             "rate": fleet.stats.get("rates", {}).get("measurements", 0),
             "health": fleet.health_counts(),
             "found": found,
@@ -70,6 +71,7 @@ class View:
                 for at, event in fleet.events_of(id, _MOST_EVENTS)
             ]
             message |= {"outcomes": fleet.outcomes.get(id, {}), "missed": row.missed, "events": events}
+            message["sensors"] = list(fleet.sensors.get(id, {}).items())
         return message | {
             "id": id,
             "health": row.health,

@@ -5,6 +5,8 @@ from collections import defaultdict
 
 from kfstream import Estimate
 from kfstream_clients.demo.scenes import Scene
+from kfstream_clients.watch.history import known
+from kfstream_clients.watch.shape import period_of
 
 
 class Rmse:
@@ -24,7 +26,7 @@ class Rmse:
 class Score:
     """Each reading that the filter saw is paired with the estimate published in answer, with no hindsight.
 
-    A state that no sensor reads is scored on every estimate.
+    A state that no sensor reads is scored on every estimate, and none is scored while it is still unknown.
     """
 
     def __init__(self, scene: Scene) -> None:
@@ -49,8 +51,10 @@ class Score:
             return
         self.newest = estimate
         read = self.scene.reads.get(estimate.sensor or "")
-        for state, value in zip(self.scene.model["states"], estimate.x, strict=True):
-            if state == read or state not in self.scene.reads.values():
+        for state, value, is_known in zip(
+            self.scene.model["states"], estimate.x, known(estimate), strict=True
+        ):
+            if is_known and (state == read or state not in self.scene.reads.values()):
                 self.estimated[state].add(self._error(state, value, self.truth))
         if read and estimate.z and (reading := estimate.z[0]) is not None:
             self.readings[read] = reading
@@ -61,4 +65,4 @@ class Score:
 
     def _error(self, state: str, value: float, truth: dict[str, float]) -> float:
         error = value - truth[state]
-        return math.remainder(error, math.tau) if state in self.scene.model.get("angles", ()) else error
+        return math.remainder(error, period) if (period := period_of(self.scene.model, state)) else error

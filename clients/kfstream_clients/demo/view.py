@@ -9,6 +9,7 @@ from rich.text import Text
 
 from kfstream_clients.demo.scenes import LINK
 from kfstream_clients.demo.score import Rmse, Score
+from kfstream_clients.watch.history import known
 
 LINK_TEXT = (
     "Link: {loss:.0%} lost, out for {outage} s in every {outage_every}, late by {0:.0f}-{1:.0f} ms, "
@@ -38,7 +39,7 @@ def _states(score: Score, with_bars: bool) -> Table:
         table.add_column("error, ± 3 sd", justify="center")
     if score.newest is None:
         return table
-    for i, state in enumerate(score.scene.model["states"]):
+    for i, (state, is_known) in enumerate(zip(score.scene.model["states"], known(score.newest), strict=True)):
         value, sd, truth = score.newest.x[i], math.sqrt(score.newest.P[i][i]), score.truth[state]
         unit = score.scene.model["units"][state]
         digits = 1 if unit in ("packets", "flows") else 3
@@ -46,10 +47,10 @@ def _states(score: Score, with_bars: bool) -> Table:
         table.add_row(
             Text.assemble(state, (f" {unit}", "dim")),
             reading,
-            Text(f"{value:.{digits}f}", "bold cyan"),
-            Text(f"{2 * sd:.{digits}f}", "dim"),
+            Text(f"{value:.{digits}f}" if is_known else "unknown", "bold cyan"),
+            Text(f"{2 * sd:.{digits}f}" if is_known else "", "dim"),
             Text(f"{truth:.{digits}f}", "green"),
-            *([_error_bar((value - truth) / sd)] if with_bars else []),
+            *([_error_bar((value - truth) / sd)] if with_bars and is_known and sd else []),
         )
     return table
 
@@ -71,8 +72,11 @@ def line(score: Score) -> str:
     """The live view of one filter, for a pipe."""
     if score.newest is None:
         return f"{score.scene.id}  waiting for the sensor"
-    states = zip(score.scene.model["states"], score.newest.x, strict=True)
-    values = "  ".join(f"{state}={value:.3f} (true {score.truth[state]:.3f})" for state, value in states)
+    states = zip(score.scene.model["states"], score.newest.x, known(score.newest), strict=True)
+    values = "  ".join(
+        f"{state}={f'{value:.3f}' if is_known else '?'} (true {score.truth[state]:.3f})"
+        for state, value, is_known in states
+    )
     return f"{score.scene.id}  t={score.newest.t:.2f}  {values}  {_outcomes(score).plain}"
 
 

@@ -21,11 +21,15 @@ from kfstream_clients.watch.watcher import Watcher
 
 _HEALTH = {
     "ok": "#4cc583",
+    "starting": "#93a0b3",
     "coasting": "#62b8e6",
+    "degraded": "#bd8cf5",
     "overconfident": "#edb140",
+    "refusing": "#f57ab8",
     "locked_out": "#ff8a57",
     "diverged": "bold #ff6670",
 }
+_SENSOR = {"ok": _HEALTH["ok"], "unheard": _HEALTH["starting"]}  # any other is at fault
 _MOST_ROWS = 100
 _REFRESH_S, _GIVE_WAY_S = 0.5, 0.3
 _WIDE = 120  # columns
@@ -122,7 +126,9 @@ class Monitor(App[None]):
                     f"{self._address}  {fleet.stats.get('rates', {}).get('measurements', 0):,.0f}/s", "dim"
                 )
                 for health, count in fleet.health_counts().items():
-                    status.append(f"  {count:,} {spoken(health)}", _HEALTH[health])
+                    status.append(f"  {count:,} {spoken(health)}", _HEALTH.get(health, ""))
+                if fleet.notice:
+                    status.append(f"  {fleet.notice}", _HEALTH["overconfident"])
         self._status.update(status.append("  PAUSED" * self._is_paused, "bold reverse"))
         if not self._is_paused:
             self._refresh_list()
@@ -170,9 +176,14 @@ class Monitor(App[None]):
                 return
             row, points, events = fleet.rows[id], list(history.points), fleet.events_of(id, 5)
             counts = fleet.outcomes.get(id, {}) | {"not received": row.missed}
+            sensors = fleet.sensors.get(id, {})
         heading = (
             Text().append(visible(id), "bold").append(f"  {spoken(row.health)}", _HEALTH.get(row.health, ""))
         )
+        if sensors:
+            heading.append("\nsensors:", "dim")
+        for name, condition in sensors.items():
+            heading.append(visible(f"  {name} {condition}"), _SENSOR.get(condition, _HEALTH["diverged"]))
         heading.append(
             "\n" + ", ".join(f"{count:,} {spoken(name)}" for name, count in counts.items() if count), "dim"
         )
@@ -192,7 +203,7 @@ class Monitor(App[None]):
         room = self.query_one("#scroll").scrollable_content_region
         across = 2 if room.width >= 90 else 1
         rows = -(-len(plots) // across)
-        height, width = min(max((room.height - 9) // rows - 1, 3), 12), (room.width - 1) // across - 1
+        height, width = min(max((room.height - 10) // rows - 1, 3), 12), (room.width - 1) // across - 1
         grid = Table.grid(padding=(0, 1))
         for start in range(0, len(plots), across):
             grid.add_row(*(plot.render(width, height, span, gaps) for plot in plots[start : start + across]))

@@ -10,7 +10,9 @@ from typing import Any
 
 from kfstream.stamps import format_seconds
 from kfstream_clients.monitor.text import spoken, state_text, visible
+from kfstream_clients.strict_json import finite_or_null
 from kfstream_clients.watch.fleet import Fleet
+from kfstream_clients.watch.history import finite
 from kfstream_clients.watch.watcher import Watcher
 
 _LOOK_EVERY_S = 0.1
@@ -21,7 +23,7 @@ class _Changes:
     def __init__(self, fleet: Fleet, address: str, interval: float) -> None:
         self._fleet, self._address, self._interval = fleet, address, interval
         self._was_up: bool | None = None
-        self._events_seen = 0
+        self._events_seen, self._store_changed_at = 0, fleet.store_changed_at
         self._printed: dict[str, tuple[int, int, float]] = {}  # seq, missed, and when
 
     def lines(self) -> Iterator[Line]:
@@ -37,7 +39,9 @@ class _Changes:
         fresh, self._events_seen = fleet.events_seen - self._events_seen, fleet.events_seen
         for _, event in islice(fleet.events, max(len(fleet.events) - fresh, 0), None):
             fields = {name: getattr(event, name) for name in ("id", "kind", "message", "count")}
-            yield {"type": "event", **fields}, f"{event.id}  {spoken(event.kind)}: {event.message}"
+            yield {"type": "event", **fields}, f"{event.id}  {spoken(event.kind)}: {event.message}".lstrip()
+        if fleet.store_changed_at != self._store_changed_at:  # `seq` starts again
+            self._store_changed_at, self._printed = fleet.store_changed_at, {}
         self._printed = {id: self._printed.get(id, (-1, 0, -math.inf)) for id in fleet.rows}
         for id, row in fleet.rows.items():
             (seq, missed, at), estimate = self._printed[id], row.estimate
@@ -48,7 +52,8 @@ class _Changes:
             fields = {
                 name: getattr(estimate, name) for name in ("id", "seq", "t", "t_ns", "status", "health")
             }
-            fields |= {"x": estimate.x.tolist(), "P": estimate.P.tolist(), "peak_nis": peak, "missed": gap}
+            fields |= {"x": finite_or_null(estimate.x), "P": finite_or_null(estimate.P)}
+            fields |= {"peak_nis": finite(peak), "missed": gap}
             words = f"{id}  {spoken(row.health)}  t={'-' if estimate.t_ns is None else format_seconds(estimate.t_ns)}"
             words += f"  {state_text(estimate, fleet.shape_of(id), 12)}" + (
                 "" if peak is None else f"  peak_nis={peak:.3g}"

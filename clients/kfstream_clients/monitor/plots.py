@@ -36,6 +36,7 @@ class Plot:
     marks: list[tuple[str, Floats, Floats]] = field(default_factory=list)
     lines: list[tuple[str, Floats, Floats]] = field(default_factory=list)
     band: tuple[Floats, Floats, Floats] | None = None
+    period: float | None = None
 
     def render(
         self, width: int, height: int, span: tuple[float, float], gaps: Iterable[tuple[float, float]]
@@ -58,9 +59,10 @@ class Plot:
         grid = np.linspace(*span, 4 * columns)
         if self.band:
             t, lower, upper = self.band
+            shown = grid[self._is_joined(grid, t, (lower + upper) / 2)]
             for x, top, bottom in zip(
-                across(grid) // 2,
-                *(down(np.interp(grid, t, edge)) // 4 for edge in (upper, lower)),
+                across(shown) // 2,
+                *(down(np.interp(shown, t, edge)) // 4 for edge in (upper, lower)),
                 strict=True,
             ):
                 grounds[top : bottom + 1, x] = BAND
@@ -69,11 +71,12 @@ class Plot:
                 put(kind, across(t), down(np.nan_to_num(values, nan=low)))
         for kind, t, values in self.lines:
             if len(t):
-                between = grid[(grid >= t[0]) & (grid <= t[-1])]
+                between = grid[(grid >= t[0]) & (grid <= t[-1]) & self._is_joined(grid, t, values)]
+                is_known = np.isfinite(values)
                 put(
                     kind,
-                    across(np.append(t, between)),
-                    down(np.append(values, np.interp(between, t, values))),
+                    across(np.append(t[is_known], between)),
+                    down(np.append(values[is_known], np.interp(between, t, values))),
                 )
         for kind, t, values in self.marks:
             if kind == "gated":
@@ -86,7 +89,7 @@ class Plot:
             Text(no_wrap=True, overflow="crop").append(self.title, "bold").append(f"  {self.caption}", "dim")
         )
         for row in range(height):
-            edge = {0: high, height - 1: low}.get(row)
+            edge = {0: high, height - 1: low}.get(row) if dots.any() else None
             label = "" if edge is None else self._label(edge)
             text.append(f"\n{label[: _MARGIN - 1]:>{_MARGIN - 1}}\u2502", "dim")
             # Drawing costs by the span, so like cells share one.
@@ -95,6 +98,12 @@ class Plot:
                 characters = "".join(_character(pattern, kind) for pattern, *_ in run)
                 text.append(characters, f"{STYLES.get(kind, '')} {ground}".strip() or None)
         return text
+
+    def _is_joined(self, grid: Floats, t: Floats, values: Floats) -> NDArray[np.bool_]:
+        """Whether a line runs through each time: not next to an unknown value, nor across a wrap."""
+        after = np.searchsorted(t, grid, "right")
+        step = values[np.minimum(after, len(t) - 1)] - values[np.maximum(after - 1, 0)]
+        return np.asarray(np.abs(step) <= (self.period or np.inf) / 2)
 
     def _label(self, edge: float) -> str:
         return f"{float(f'{10**edge:.2g}'):g}" if self.logarithmic else f"{edge:.4g}"
@@ -151,7 +160,8 @@ def plots_of(
     for index, (state, unit) in enumerate(zip(shape.states[:MOST_STATES], shape.units, strict=False)):
         plot = Plot(
             visible(f"{state} ({unit})" if unit else state),
-            f"{x[-1, index]:.4g} \u00b1 {2 * sd[-1, index]:.2g}",
+            "unknown" if np.isnan(x[-1, index]) else f"{x[-1, index]:.4g} \u00b1 {2 * sd[-1, index]:.2g}",
+            period=shape.periods[index],
         )
         plot.band = t, x[:, index] - 2 * sd[:, index], x[:, index] + 2 * sd[:, index]
         for channel in (each for each in shape.channels if each.state == index):
@@ -174,6 +184,8 @@ def plots_of(
     bounds = {bound for pair in shape.nis_bounds.values() for bound in pair}
     nis.lines = [("missing", np.array([start, end]), np.log10([bound, bound])) for bound in bounds]
     spread = Plot("Eigenvalues of the covariance", logarithmic=True)
-    floor = max(1e-15 * eigenvalues.max(), 1e-300)
+    if np.isnan(x[-1]).any():
+        spread.caption = "of the known states"
+    floor = max(1e-15 * np.nan_to_num(eigenvalues).max(), 1e-300)
     spread.lines = [("estimate", t, np.log10(np.maximum(values, floor))) for values in eigenvalues.T]
     return [*plots, nis, spread], (start if start < end else end - 1, end), gaps

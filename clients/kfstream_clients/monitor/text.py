@@ -1,6 +1,7 @@
 """Numbers and other people's text, for a terminal."""
 
 from kfstream import Estimate
+from kfstream_clients.watch.history import known
 from kfstream_clients.watch.shape import Shape
 
 
@@ -21,4 +22,5 @@ def ago(seconds: float) -> str:
 
 def state_text(estimate: Estimate, shape: Shape | None, most: int) -> str:
     names = shape.states if shape else [f"x{index}" for index in range(len(estimate.x))]
-    return "  ".join(f"{name}={value:.4g}" for name, value in zip(names[:most], estimate.x, strict=False))
+    states = zip(names[:most], estimate.x, known(estimate), strict=False)
+    return "  ".join(f"{name}={value:.4g}" if is_known else f"{name}=?" for name, value, is_known in states)

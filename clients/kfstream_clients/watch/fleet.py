@@ -1,6 +1,7 @@
 """Every filter's newest state, and the history of those being looked at. Its users hold `lock`."""
 
 import heapq
+import math
 import threading
 import time
 from collections import Counter, OrderedDict, deque
@@ -12,10 +13,21 @@ from kfstream_clients.watch.history import History
 from kfstream_clients.watch.shape import Shape
 
 MOST_FILTERS = 50_000
-WORST_FIRST = ("diverged", "locked_out", "overconfident", "coasting", "ok")
+WORST_FIRST = (
+    "diverged",
+    "locked_out",
+    "refusing",
+    "overconfident",
+    "degraded",
+    "coasting",
+    "starting",
+    "ok",
+)
 _RANKS = {health: rank for rank, health in enumerate(WORST_FIRST)}
 _MOST_HISTORIES = 16
 _MOST_EVENTS = 2000
+_NOTICE_S = 60
+_STORE_CHANGED = "the service now has another store; what was shown of the earlier one is gone"
 
 
 @dataclass(slots=True)
@@ -42,6 +54,8 @@ class Fleet:
         self.histories: OrderedDict[str, History] = OrderedDict()
         self.looked_at: dict[str, float] = {}  # when each id was last asked for
         self.outcomes: dict[str, dict[str, int]] = {}  # of those
+        self.sensors: dict[str, dict[str, str]] = {}  # of those: how each sensor is doing
+        self.store_changed_at = -math.inf
         self.events: deque[tuple[float, Event]] = deque(maxlen=_MOST_EVENTS)
         self.events_seen = 0
 
@@ -90,13 +104,25 @@ class Fleet:
         for row in self.rows.values():
             row.is_stale = True
 
+    def change_store(self) -> None:
+        """The same ids are now other filters."""
+        for id in list(self.rows):
+            self.drop(id)
+        self.events.clear()
+        self.take(Event("", "store_changed", _STORE_CHANGED))
+        self.store_changed_at = time.monotonic()
+
+    @property
+    def notice(self) -> str:
+        return _STORE_CHANGED if time.monotonic() - self.store_changed_at < _NOTICE_S else ""
+
     def set_shapes(self, shapes: dict[str, Shape]) -> None:
         self.shapes = shapes
         for id in [id for id, history in self.histories.items() if history.shape != self.shape_of(id)]:
             del self.histories[id]
 
     def drop(self, id: str) -> None:
-        for kept in (self.rows, self.histories, self.outcomes):
+        for kept in (self.rows, self.histories, self.outcomes, self.sensors):
             kept.pop(id, None)
 
     def shape_of(self, id: str) -> Shape | None:
@@ -140,7 +166,7 @@ class Fleet:
 
     def health_counts(self) -> dict[str, int]:
         counts = Counter(row.health for row in self.rows.values())
-        return {health: counts[health] for health in WORST_FIRST if counts[health]}
+        return {health: counts[health] for health in sorted(counts, key=lambda each: _RANKS.get(each, 0))}
 
     def events_of(self, id: str, most: int) -> list[tuple[float, Event]]:
         """The newest first."""

@@ -8,6 +8,7 @@ from itertools import count, islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kfstream import Estimate
 from kfstream.stamps import NS
@@ -22,9 +23,9 @@ _editions = count(1)
 @dataclass(frozen=True, slots=True)
 class Point:
     t: float
-    x: list[float]
+    x: list[float]  # this and `sd` are NaN for a state that is still unknown
     sd: list[float]
-    eigenvalues: list[float]
+    eigenvalues: list[float]  # of the known states, and then a NaN for each of the others
     truth: list[float | None] | None
     status: str
     sensor: str | None
@@ -38,12 +39,31 @@ def finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
+def known(estimate: Estimate) -> NDArray[np.bool_]:
+    """For each state. While its variance is infinite, its value means nothing."""
+    return np.asarray(np.isfinite(estimate.x) & np.isfinite(estimate.P.diagonal()))
+
+
+def _wrapped(value: float | None, period: float | None) -> float | None:
+    value = finite(value)
+    return -math.remainder(-value, period) if value and period else value
+
+
+def _eigenvalues(P: NDArray[np.float64], is_known: NDArray[np.bool_]) -> list[float]:
+    found = np.linalg.eigvalsh(np.nan_to_num(P[np.ix_(is_known, is_known)])).tolist()
+    if len(P) > MOST_STATES:
+        return [found[0], found[-1]] if found else [math.nan] * 2
+    return [*found, *[math.nan] * (len(P) - len(found))]
+
+
 def telling(estimates: Sequence[Estimate]) -> list[int]:
     """Which to keep: the extremes of each state, variance, channel and NIS, one of each outcome, and the last."""
     if len(estimates) <= _KEPT_WHOLE:
         return list(range(len(estimates)))
     x = np.array([each.x[:MOST_STATES] for each in estimates])
-    spread = np.array([each.P.trace() for each in estimates])
+    variances = np.array([each.P.diagonal() for each in estimates])
+    spread = variances.sum(axis=1, where=np.isfinite(variances))
+    x = np.where(np.isfinite(x + variances[:, :MOST_STATES]), x, x[-1])
     kept = {len(estimates) - 1, *x.argmin(axis=0).tolist(), *x.argmax(axis=0).tolist(), int(spread.argmax())}
     extremes: dict[Any, tuple[float, int]] = {}
     for index, each in enumerate(estimates):
@@ -90,23 +110,29 @@ class History:
         return list(islice(self.points, max(len(self.points) - (self.added - added), 0), None))
 
     def _point(self, estimate: Estimate, after_gap: bool) -> Point:
-        states, truth = self.shape.states[:MOST_STATES], None
+        shape, truth, is_known = self.shape, None, known(estimate)
         if estimate.truth and estimate.reading_t_ns is not None:
-            truth = [finite(estimate.truth.get(state)) for state in states]
-        eigenvalues = np.linalg.eigvalsh(estimate.P)
+            states = zip(shape.states[:MOST_STATES], shape.periods, strict=False)
+            truth = [_wrapped(estimate.truth.get(state), period) for state, period in states]
+        # A compass may count from 0 to 360, but it is drawn on a state that lies either side of 0.
+        periods = {
+            each.index: shape.periods[each.state]
+            for each in shape.channels
+            if each.sensor == estimate.sensor and each.state is not None
+        }
         read_at = None
         if estimate.reading_t_ns is not None:
             read_at = estimate.reading_t_ns / NS
         return Point(
             estimate.t or 0.0,
-            estimate.x[:MOST_STATES].tolist(),
-            np.sqrt(estimate.P.diagonal()[:MOST_STATES]).tolist(),
-            (eigenvalues if len(eigenvalues) <= MOST_STATES else eigenvalues[[0, -1]]).tolist(),
+            np.where(is_known, estimate.x, np.nan)[:MOST_STATES].tolist(),
+            np.sqrt(np.where(is_known, estimate.P.diagonal().clip(0), np.nan)[:MOST_STATES]).tolist(),
+            _eigenvalues(estimate.P, is_known),
             truth,
             estimate.status,
             estimate.sensor,
-            estimate.z,
+            estimate.z and [_wrapped(value, periods.get(index)) for index, value in enumerate(estimate.z)],
             read_at,
-            estimate.nis,
+            finite(estimate.nis),
             after_gap,
         )

@@ -1,5 +1,6 @@
 """What a monitor needs to know of a model to draw its filters."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,14 @@ from scipy.special import chdtri
 
 from kfstream.mapping.slots import Slots
 from kfstream.model.spec import PLANES, ModelSpec
+
+
+def period_of(model: dict[str, Any], state: str) -> float | None:
+    if state in model.get("wrap", ()):
+        return float(model["wrap"][state])
+    if state in model.get("angles", ()):
+        return 360.0 if model.get("units", {}).get(state) == "deg" else math.tau
+    return None
 
 
 @dataclass(frozen=True)
@@ -21,7 +30,7 @@ class Channel:
 class Shape:
     states: list[str]
     units: list[str]
-    angles: list[int]
+    periods: list[float | None]  # of the states that wrap
     channels: list[Channel]
     delays: dict[str, float]
     nis_bounds: dict[str, list[float]]  # that hold 95%, by sensor
@@ -47,7 +56,7 @@ class Shape:
         return cls(
             states,
             [spec.units.get(state, "") for state in states],
-            [states.index(angle) for angle in spec.angles],
+            [period_of(model, state) for state in states],
             channels,
             {name: sensor.delay for name, sensor in spec.sensors.items()},
             {name: chdtri(len(each), [0.975, 0.025]).tolist() for name, each in slots.channels.items()},

@@ -1,11 +1,14 @@
 """Keeping a `Fleet` up to date. One thread follows the stream, and one asks for what the stream does not say."""
 
 import gc
+import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Self
+
+from pydantic import ValidationError
 
 from kfstream import Client, NoServiceError, ServiceError
 from kfstream_clients.watch.fleet import MOST_FILTERS, Fleet
@@ -27,11 +30,12 @@ class Watcher:
         self._stop, self._is_subscribed = threading.Event(), threading.Event()
         self._is_drained = threading.Event()
         self._threads = [threading.Thread(target=work, daemon=True) for work in (self._follow, self._ask)]
-        self._run, self._list_at = "", 0.0
+        self._run, self._list_at, self._models = "", 0.0, 0
         self._unfetched: list[str] = []
 
     def __enter__(self) -> Self:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        logging.getLogger("kfstream.client").setLevel(logging.ERROR)  # a line would spoil the screen
         for thread in self._threads:
             thread.start()
         return self
@@ -78,7 +82,10 @@ class Watcher:
             except ServiceError as error:
                 self._run = ""
                 with self.fleet.lock:
-                    self.fleet.lose_service(str(error))
+                    if error.code == "store_changed":
+                        self.fleet.change_store()
+                    else:
+                        self.fleet.lose_service(str(error))
             self._stop.wait(0.02 if self._unfetched and self._run else _ASK_EVERY_S)
 
     def _ask_once(self) -> None:
@@ -88,7 +95,7 @@ class Watcher:
         # What is asked for after the stream is live cannot be newer than the stream's next word.
         if not self._is_subscribed.wait(_GONE_AFTER_S):
             raise NoServiceError("no_service", f"the estimates of {self.address} cannot be reached")
-        if is_new or now >= self._list_at or stats["models"] != len(fleet.shapes):
+        if is_new or now >= self._list_at or stats["models"] != self._models:
             self._run, self._list_at = run, now + _LIST_EVERY_S + _LIST_EVERY_S_FOR_EACH * stats["instances"]
             self._learn_models()
             self._list(is_new)
@@ -96,12 +103,13 @@ class Watcher:
             fleet.is_up, fleet.stats = True, stats
             fleet.looked_at = {id: at for id, at in fleet.looked_at.items() if now - at < 5}
             fleet.outcomes = {id: counts for id, counts in fleet.outcomes.items() if id in fleet.looked_at}
+            fleet.sensors = {id: each for id, each in fleet.sensors.items() if id in fleet.looked_at}
             looked_at = list(fleet.looked_at)
         for id in looked_at:
             with _unless_deleted():
-                outcomes = client.stats(id)["outcomes"]
+                own = client.stats(id)
                 with fleet.lock:
-                    fleet.outcomes[id] = outcomes
+                    fleet.outcomes[id], fleet.sensors[id] = own["outcomes"], own.get("sensors", {})
         # One at a time, so that the service's other work goes first.
         while self._unfetched and time.monotonic() < now + _ASK_EVERY_S:
             with _unless_deleted():
@@ -110,7 +118,11 @@ class Watcher:
                     fleet.catch_up(estimate)
 
     def _learn_models(self) -> None:
-        shapes = {name: Shape.of(model) for name, model in self._client.models().items()}
+        models, shapes = self._client.models(), {}
+        for name, model in models.items():
+            with suppress(ValidationError):  # from a later release; its filters are listed, but not drawn
+                shapes[name] = Shape.of(model)
+        self._models = len(models)
         with self.fleet.lock:
             self.fleet.set_shapes(shapes)
 

@@ -30,7 +30,7 @@ class Chart {
         { ...axis(), size: 22, values: (plot, values) => labels(plot, values).map((text) => `${text} s`) },
         logarithmic
           ? { ...axis(), size: 54, space: 22, incrs: [1, 2, 3, 5, 10, 20, 50, 100], values: (plot, powers) => powers.map((power) => figure(10 ** power, 1)) }
-          : { ...axis(), size: 54, space: 26, values: labels },
+          : { ...axis(), size: 54, space: 26, values: (plot, values) => labels(plot, values).map((text) => (this.hasScale ? text : "")) },
       ],
       cursor: { y: false, points: { show: false }, drag: { setScale: false }, sync: { key: "time" }, bind: { dblclick: () => () => onZoom(null) } },
       hooks: {
@@ -44,7 +44,8 @@ class Chart {
   show(view) {
     this.view = view;
     const values = this.extent(view).filter(Number.isFinite);
-    if (values.length) {
+    this.hasScale = values.length > 0;
+    if (this.hasScale) {
       const [low, high] = values.reduce(([a, b], value) => [Math.min(a, value), Math.max(b, value)], [Infinity, -Infinity]);
       const margin = Math.max((high - low) * 0.08, Math.abs(high) * 1e-9) || 1;
       this.range = [low - margin, high + margin];
@@ -86,6 +87,12 @@ function paintGaps({ ctx, bbox, x }, estimates) {
     ctx.fillRect(left, bbox.top, Math.max(x(point.t) - left, 2), bbox.height);
   });
   ctx.globalAlpha = 1;
+}
+
+// Runs that leave out the points whose value is still unknown.
+function knownRuns(points, valueOf, breaksBefore) {
+  const isKnown = (point) => valueOf(point) !== null;
+  return runs(points, (point, before) => isKnown(point) !== isKnown(before) || breaksBefore(point, before)).filter(([first]) => isKnown(first));
 }
 
 // Runs of points that one line may join.
@@ -160,6 +167,7 @@ export class StateChart extends Chart {
   caption(point) {
     this.root.dataset.t = point.t;
     this.root.dataset.sd = point.sd[this.state];
+    if (point.x[this.state] === null) return "unknown";
     return `${figure(point.x[this.state])} \u00b1 ${figure(2 * point.sd[this.state], 2)}`;
   }
 
@@ -171,17 +179,21 @@ export class StateChart extends Chart {
       .map((point) => [point.read_at, point.truth[state]])
       .sort(([a], [b]) => a - b);
     // A vague start must not flatten all that follows, but the band as it is now should fit.
-    const spreads = view.estimates.map((point) => point.sd[state]);
+    const known = view.estimates.filter(({ x }) => x[state] !== null);
+    const spreads = known.map((point) => point.sd[state]);
     const widest = Math.max(spreads.toSorted((a, b) => a - b)[Math.floor(0.9 * spreads.length)], spreads.at(-1));
-    const edges = view.estimates.flatMap(({ x, sd }) => [-2, 2].map((side) => x[state] + side * Math.min(sd[state], widest)));
+    const half = shape.periods[state] ? shape.periods[state] / 2 : Infinity; // an angle is never further off than this
+    const edge = ({ x, sd }, side) => Math.max(-half, Math.min(half, x[state] + side * Math.min(sd[state], widest)));
+    const edges = known.flatMap((point) => [edge(point, -2), edge(point, 2)]);
     return [...edges, ...takenValues(this.marks), ...this.truths.map(([, value]) => value)];
   }
 
   paint(pen, view) {
     const { ctx, x, y } = pen;
     const { state } = this;
-    const wraps = (a, b) => this.shape.angles.includes(state) && Math.abs(a - b) > Math.PI;
-    const pieces = runs(view.estimates, (point, before) => point.after_gap || wraps(point.x[state], before.x[state]));
+    const wraps = (a, b) => Math.abs(a - b) > (this.shape.periods[state] ?? Infinity) / 2;
+    const breaks = (point, before) => point.after_gap || wraps(point.x[state], before.x[state]);
+    const pieces = knownRuns(view.estimates, (point) => point.x[state], breaks);
     paintMarks(pen, this.marks);
     for (const piece of pieces) {
       ctx.beginPath();
@@ -246,7 +258,10 @@ export class EigenvalueChart extends Chart {
   }
 
   caption({ eigenvalues }) {
-    return [...new Set([eigenvalues[0], eigenvalues.at(-1)])].map((value) => figure(Math.max(value, 0), 2)).join(" to ");
+    const known = eigenvalues.filter((value) => value !== null);
+    if (!known.length) return "unknown";
+    const range = [...new Set([known[0], known.at(-1)])].map((value) => figure(Math.max(value, 0), 2)).join(" to ");
+    return known.length < eigenvalues.length ? `${range}, and ${eigenvalues.length - known.length} unknown` : range;
   }
 
   extent({ estimates }) {
@@ -254,11 +269,11 @@ export class EigenvalueChart extends Chart {
   }
 
   paint(pen, { estimates }) {
-    for (const piece of runs(estimates, (point) => point.after_gap)) {
-      piece[0].eigenvalues.forEach((_, index, all) => {
+    estimates[0]?.eigenvalues.forEach((_, index, all) => {
+      for (const piece of knownRuns(estimates, (point) => point.eigenvalues[index], (point) => point.after_gap)) {
         const pairs = piece.map((point) => [point.t, Math.log10(Math.max(point.eigenvalues[index], 1e-300))]);
         paintLine(pen, pairs, `hsl(${215 - (75 * (all.length - 1 - index)) / all.length} 65% 52%)`, 1.3);
-      });
-    }
+      }
+    });
   }
 }

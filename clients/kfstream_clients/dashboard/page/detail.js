@@ -9,6 +9,9 @@ const MOST_STATES = 12;
 const MOST_CHANNELS = 8;
 const WHY = {
   ok: "Tracking: the readings agree with the estimate and its uncertainty.",
+  starting: "The filter is waiting for the first values that its start needs.",
+  degraded: "One of the sensors is silent, stuck or being ignored. The estimate rests on the others.",
+  refusing: "A run of measurements was refused, so the estimate is not following them. The events say why.",
   coasting: "No reading has come lately, so this is prediction alone. Check the sensor and its link.",
   overconfident: "The readings disagree more than the filter expects. Q or R is too small, or the model is wrong.",
   locked_out: "The gate refused a run of readings, and the filter has widened its covariance to take them again.",
@@ -86,7 +89,11 @@ export class Detail {
     this.#pause(pauses || Boolean(this.frozen));
   }
 
-  #showCounts({ outcomes, missed, events }) {
+  #showCounts({ outcomes, missed, events, sensors }) {
+    const badge = ([name, condition]) =>
+      element("span", `health ${["ok", "unheard"].includes(condition) ? condition : "faulty"}`, `${visible(name)}: ${condition}`);
+    byId("sensors").hidden = !sensors.length;
+    byId("sensors").replaceChildren(element("span", "muted", "Sensors"), ...sensors.map(badge));
     const counts = Object.entries({ ...outcomes, "not received": missed });
     byId("outcomes").replaceChildren(
       ...counts.map(([name, count]) => element("span", count ? "" : "none", element("b", "", count.toLocaleString("en")), ` ${spoken(name)}`)),

@@ -3,8 +3,9 @@
 import { card, colour, figure } from "./dom.js";
 
 class Drawing {
-  constructor(title, shape) {
-    Object.assign(this, card(title), { shape, canvas: document.createElement("canvas") });
+  // It can be drawn once the states in `needs` are known.
+  constructor(title, shape, needs) {
+    Object.assign(this, card(title), { shape, needs, canvas: document.createElement("canvas") });
     this.root.append(this.canvas);
     this.root.classList.add("drawing");
   }
@@ -18,6 +19,8 @@ class Drawing {
     Object.assign(ctx, { font: "11px system-ui, sans-serif", textAlign: "center", lineJoin: "round" });
     const point = view.estimates.findLast(({ t }) => t <= view.to);
     if (!point) return;
+    const unknown = this.needs.filter((state) => point.x[this.shape.states.indexOf(state)] === null);
+    if (unknown.length) return label(ctx, `Still unknown: ${unknown.join(", ")}`, width / 2, height / 2);
     // A late reading's truth is of an earlier time.
     const truth = view.readings.findLast((each) => each.truth && each.read_at === point.t)?.truth;
     const named = (values) => values && Object.fromEntries(this.shape.states.map((state, index) => [state, values[index]]));
@@ -51,13 +54,14 @@ const roundStep = (size) => [1, 2, 5, 10].map((digit) => digit * 10 ** Math.floo
 
 export class TrackDrawing extends Drawing {
   constructor(shape) {
-    super(`Track: ${shape.plane.map((index) => shape.states[index]).join(", ")}`, shape);
+    const names = shape.plane.map((index) => shape.states[index]);
+    super(`Track: ${names.join(", ")}`, shape, names);
     this.value.textContent = "with its 95% ellipse";
   }
 
   paint(ctx, width, height, { view, point }) {
     const [i, j] = this.shape.plane;
-    const path = view.estimates.filter(({ t }) => t <= view.to).map(({ x }) => [x[i], x[j]]);
+    const path = view.estimates.filter(({ t, x }) => t <= view.to && x[i] !== null && x[j] !== null).map(({ x }) => [x[i], x[j]]);
     // Only the newest estimate comes with its correlation.
     const P = view.planeP ?? [[point.sd[i] ** 2, 0], [0, point.sd[j] ** 2]];
     const [mean, half] = [(P[0][0] + P[1][1]) / 2, Math.hypot((P[0][0] - P[1][1]) / 2, P[0][1])];
@@ -82,7 +86,7 @@ export class TrackDrawing extends Drawing {
 
 export class CartDrawing extends Drawing {
   constructor(shape) {
-    super("The cart", shape);
+    super("The cart", shape, ["x", "theta"]);
     this.centre = null;
   }
 
@@ -96,12 +100,13 @@ export class CartDrawing extends Drawing {
       const metres = (Math.round(this.centre * 2) + step) / 2;
       label(ctx, `${metres} m`, across(metres), rail + 34);
     }
-    const tip = (state) => [across(state.x) + rod * Math.sin(state.theta), rail - 10 - rod * Math.cos(state.theta)];
+    const radians = (angle) => (this.shape.units[this.shape.states.indexOf("theta")] === "deg" ? (angle * Math.PI) / 180 : angle);
+    const tip = ({ x, theta }) => [across(x) + rod * Math.sin(radians(theta)), rail - 10 - rod * Math.cos(radians(theta))];
     const pivot = [across(x.x), rail - 10];
-    const spread = Math.min(2 * sd.theta, Math.PI);
+    const spread = Math.min(2 * radians(sd.theta), Math.PI);
     fill(ctx, "estimate", 0.22, () => {
       ctx.moveTo(...pivot);
-      ctx.arc(...pivot, rod + 9, x.theta - Math.PI / 2 - spread, x.theta - Math.PI / 2 + spread);
+      ctx.arc(...pivot, rod + 9, radians(x.theta) - Math.PI / 2 - spread, radians(x.theta) - Math.PI / 2 + spread);
     });
     fill(ctx, "estimate", 1, () => ctx.roundRect(pivot[0] - 30, rail - 10, 60, 19, 4));
     for (const side of [-18, 18]) fill(ctx, "muted", 1, () => ctx.arc(pivot[0] + side, rail + 10, 5.5, 0, 7));
@@ -113,7 +118,7 @@ export class CartDrawing extends Drawing {
 
 export class QueueDrawing extends Drawing {
   constructor(shape) {
-    super("The router's queue", shape);
+    super("The router's queue", shape, ["q"]);
     this.longest = 400;
   }
 

@@ -20,12 +20,35 @@ function warn(text) {
 
 const ago = (seconds) => (seconds < 100 ? `${Math.round(seconds)} s` : seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`);
 
-// Rows are reused, so that one does not vanish between a press and its release.
-function showRows(rows) {
+const HOLD_MS = 1000;
+const listed = new Map(); // each id has a row of its own, so a click cannot reach another filter
+let heldUntil = 0; // the rows stay in their places while someone is aiming at one
+
+function newRow(id) {
+  const row = element("button", "row", element("span", "id", visible(id)), element("span", "muted"), element("span", ""));
+  row.onclick = () => choose({ selected: id });
+  return row;
+}
+
+function placeRows(ids) {
   const list = byId("fleet");
-  while (list.children.length > rows.length) list.lastChild.remove();
-  rows.forEach(({ id, health, age }, index) => {
-    const row = list.children[index] ?? list.appendChild(element("button", "row", element("span", "id"), element("span", "muted"), element("span", "")));
+  for (const [id, row] of listed) {
+    if (ids.includes(id)) continue;
+    row.remove();
+    listed.delete(id);
+  }
+  const focused = document.activeElement;
+  ids.forEach((id, index) => {
+    if (!listed.has(id)) listed.set(id, newRow(id));
+    if (list.children[index] !== listed.get(id)) list.insertBefore(listed.get(id), list.children[index] ?? null);
+  });
+  if (list.contains(focused)) focused.focus({ preventScroll: true }); // a row that is moved loses it
+}
+
+function showRows(rows) {
+  if (performance.now() > heldUntil && !byId("fleet").matches(":active")) placeRows(rows.map(({ id }) => id));
+  for (const { id, health, age } of rows.filter(({ id }) => listed.has(id))) {
+    const row = listed.get(id);
     const texts = [visible(id), age > 2 ? ago(age) : "", spoken(health)];
     texts.forEach((text, part) => {
       if (row.children[part].textContent !== text) row.children[part].textContent = text;
@@ -33,12 +56,12 @@ function showRows(rows) {
     row.lastChild.className = `health ${health}`;
     row.title = texts[0] + (texts[1] && `: last measurement ${texts[1]} ago`);
     row.ariaCurrent = String(id === wish.selected);
-    row.onclick = () => choose({ selected: id });
-  });
+  }
 }
 
-function showFleet({ address, up, problem, rate, health, found, rows }) {
+function showFleet({ address, up, problem, notice, rate, health, found, rows }) {
   warn(up === false ? `The service is gone, and this is what it last said. Trying again: ${problem}` : "");
+  Object.assign(byId("notice"), { hidden: !notice, textContent: notice && `Note: ${notice}.` });
   byId("service").textContent = up ? `${address} \u00b7 ${Math.round(rate).toLocaleString("en")} measurements/s` : address;
   byId("totals").replaceChildren(
     ...Object.entries(health).map(([name, count]) => element("span", `health ${name}`, `${count.toLocaleString("en")} ${spoken(name)}`)),
@@ -87,5 +110,11 @@ byId("theme").onclick = () => {
   localStorage.setItem("theme", document.documentElement.dataset.theme === "dark" ? "light" : "dark");
   followSystem();
 };
-byId("search").oninput = ({ target }) => choose({ search: target.value.slice(0, 300) });
+byId("fleet").onpointermove = () => {
+  heldUntil = performance.now() + HOLD_MS;
+};
+byId("search").oninput = ({ target }) => {
+  heldUntil = 0;
+  choose({ search: target.value.slice(0, 300) });
+};
 connect();
