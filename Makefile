@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-cluster lint bench comparison stress
+.PHONY: demo test test-all test-cluster lint bench comparison stress
 
 demo: .venv/.installed
 	$(BIN)/kfstream demo $(ARGS)
 
 test: .venv/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(ARGS)
+
+test-all: .venv/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --slow $(ARGS)
 
 test-cluster: .venv/.installed-cluster
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --cluster tests/cluster tests/store $(ARGS)
