@@ -1,5 +1,8 @@
+import os
+
 import pytest
 
+import launching
 from database import Postgres, skip_or_fail, why_no_postgres
 from serving import Service
 
@@ -32,8 +35,19 @@ def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the tests in tests/stress at full size")
 
 
+def is_thorough(config):
+    return any(map(config.getoption, ("--slow", "--cluster", "--long")))
+
+
+def pytest_configure(config):
+    launching.forks = not is_thorough(config)
+    os.environ.pop(
+        "PYTHONDONTWRITEBYTECODE", None
+    )  # or each process that is started compiles the sources again
+
+
 def pytest_collection_modifyitems(config, items):
-    is_chosen = any(map(config.getoption, ("--slow", "--cluster", "--long", "-m")))
+    is_chosen = is_thorough(config) or config.getoption("-m")
     if not is_chosen and not any("::" in argument for argument in config.args):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]

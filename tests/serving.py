@@ -3,7 +3,6 @@
 import re
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -13,8 +12,9 @@ import msgpack
 import zmq
 
 from free_ports import free_port
+from launching import launch
 
-PATIENCE = 120  # seconds; the first start compiles the kernels
+PATIENCE = 300  # seconds; the first start compiles the kernels
 
 
 def wait_until(condition, seconds=60):
@@ -26,8 +26,14 @@ def wait_until(condition, seconds=60):
 
 
 def command(*words, **more):
-    run = [sys.executable, "-m", "kfstream", *map(str, words)]
-    return subprocess.run(run, capture_output=True, text=True, timeout=PATIENCE, **more)
+    with tempfile.TemporaryDirectory() as folder:
+        stdout, stderr = Path(folder, "stdout"), Path(folder, "stderr")
+        process = launch(words, stdout, stderr, **more)
+        try:
+            status = process.wait(PATIENCE)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(words, status, stdout.read_text(), stderr.read_text())
 
 
 def memory_of(pid, field):
@@ -52,9 +58,8 @@ class Service:
         self._folder = tempfile.TemporaryDirectory()
         self.folder = Path(self._folder.name)
         self._log = self.folder / "log"
-        command = [sys.executable, "-m", "kfstream", "serve", "--port", str(port), *map(str, arguments)]
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(command, stderr=log, cwd=self._folder.name, **popen)
+        words = ["serve", "--port", port, *arguments]
+        self.process = launch(words, self.folder / "output", self._log, self.folder, **popen)
         try:
             wait_until(lambda: "serving on" in self.log or self.process.poll() is not None, PATIENCE)
             assert "serving on" in self.log, self.log

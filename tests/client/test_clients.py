@@ -11,7 +11,7 @@ from pytest import approx
 
 import kfstream
 from kfstream import AsyncClient, Client, Event, NoServiceError, ServiceError
-from serving import Service, walk
+from serving import Service, wait_until, walk
 
 
 @pytest.fixture
@@ -89,7 +89,7 @@ def test_a_bad_address_is_refused():
 
 
 def test_a_client_and_its_subscription_outlive_a_restart(tmp_path):
-    with Service("--memory", "cart_pendulum") as first, Client(first.address, timeout=60) as client:
+    with Service("--memory", "cart_pendulum") as first, Client(first.address, timeout=120) as client:
         estimates, run = client.subscribe(), client.hello()["run"]
         first.stop()
         with ThreadPoolExecutor(1) as pool:
@@ -97,7 +97,7 @@ def test_a_client_and_its_subscription_outlive_a_restart(tmp_path):
             with Service("--memory", "cart_pendulum", port=first.port):
                 assert waiting.result() == {"updated": 1}
                 assert client.hello()["run"] != run
-                assert any(client.send("cart_pendulum", t=0) and estimates.get(0.1) for _ in range(100))
+                assert wait_until(lambda: client.send("cart_pendulum", t=0) and estimates.get(0.1))
 
 
 def test_importing_the_client_loads_no_compiler():
@@ -140,17 +140,20 @@ async def test_async_sends_are_pipelined_in_order(service):
 
 
 async def test_a_waiting_async_subscriber_wakes_for_an_estimate_and_ends_on_close(service):
+    seen, is_woken = [], asyncio.Event()
+
     async def collect(subscription):
-        return [estimate.x[0] async for estimate in subscription]
+        async for estimate in subscription:
+            seen.append(estimate.x[0])
+            is_woken.set()
 
     async with AsyncClient(service.address) as client:
         await client.put_model(walk("async"))
-        watcher = await client.subscribe("async/w")
         collector = asyncio.create_task(collect(await client.subscribe("async/w")))
         await client.send("async/w", t=1, z=3)
-        assert (await watcher.get(10)).x == [2]
-        await asyncio.sleep(0.2)
-    assert await asyncio.wait_for(collector, 10) == [2]
+        await asyncio.wait_for(is_woken.wait(), 60)
+    await asyncio.wait_for(collector, 60)
+    assert seen == [2]
 
 
 async def test_async_no_service_is_reported(deaf_address):

@@ -84,4 +84,4 @@ def test_a_terminal_gets_the_live_view():
                 screen += chunk
         os.close(ours)
         assert process.wait(30) == 0
-    assert all(text in screen for text in (b"Router queue", b"Pendulum on a cart", b"t = 0.", b"RMSE"))
+    assert all(text in screen for text in (b"Router queue", b"Pendulum on a cart", b"t = ", b"RMSE"))

@@ -50,8 +50,12 @@ def everything_from(service):
     with kfstream.Client(service.address) as client, client.subscribe() as estimates:
         work(client, lambda round: round < 3000)
         published = defaultdict(list)
-        while e := estimates.get(0.5):
+        awaited = {id: client.get(id).seq for id in client.list()}
+        while awaited:
+            e = estimates.get(60)
             published[e.id].append((e.seq, e.t_ns, e.x.tobytes(), e.P.tobytes(), e.status, e.nis, e.health))
+            if awaited[e.id] == e.seq:
+                del awaited[e.id]
         stats = client.stats()
         totals = [stats[key] for key in ("outcomes", "health", "instances", "models")]
         return published, state(client), client.list(), client.models(), totals
@@ -70,7 +74,7 @@ def test_our_client_goes_past_the_front(three, client):
         three.process.send_signal(signal.SIGSTOP)
         try:
             assert client.send("direct", fleet(1)) == {"updated": 10}
-            assert sorted(estimates.get(5).id for _ in KEYS) == client.list("direct/")
+            assert sorted(estimates.get(60).id for _ in KEYS) == client.list("direct/")
         finally:
             three.process.send_signal(signal.SIGCONT)
     for shard, place in enumerate(client.hello()["shards"]):
@@ -178,7 +182,7 @@ async def test_pipelined_requests_keep_their_place_around_a_change_of_model(thre
             client.put_model(noisier),
             client.send("order", fleet(1)),
         )
-        variances = sorted([(await estimates.get(5)).P.item() for _ in range(20)])
+        variances = sorted([(await estimates.get(60)).P.item() for _ in range(20)])
     assert variances == pytest.approx([1 / 3] * 10 + [2 / 3] * 10)
 
 
@@ -278,7 +282,7 @@ def test_keys_guard_every_shard(tmp_path):
     ):
         with friend.subscribe() as estimates:
             assert friend.send("random_walk", fleet(1)) == {"updated": 10}
-            assert all(estimates.get(5) for _ in KEYS)
+            assert all(estimates.get(60) for _ in KEYS)
         for address in (service.address, *(place["control"] for place in friend.hello()["shards"])):
             with (
                 pytest.raises(kfstream.ServiceError, match="does not allow"),

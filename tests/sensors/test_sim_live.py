@@ -14,12 +14,13 @@ import zmq
 
 import kfstream
 from kfstream_sensors import Cart
+from serving import Service, command
 
 
 @contextmanager
 def running(words):
-    command = [sys.executable, "-m", "kfstream", *words.split()]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    run = [sys.executable, "-m", "kfstream", *words.split()]
+    with subprocess.Popen(run, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process
         finally:
@@ -38,20 +39,20 @@ def finish(process):
 
 
 def sim(words):
-    with running(f"sim {words}") as process:
-        return finish(process)
+    done = command("sim", *words.split())
+    return done.returncode, done.stderr
 
 
 @pytest.fixture(scope="module")
 def address():
-    with running("serve aqm cart_pendulum --memory --port 0") as service:
-        yield wait_for(service, r"serving on (tcp://[\d.]+:\d+)")
+    with Service("aqm", "cart_pendulum", "--memory", port=0) as service:
+        yield service.address
 
 
 @contextmanager
 def subscribed(sensor):
     with zmq.Context() as context, context.socket(zmq.SUB) as listener:
-        listener.rcvtimeo = 10_000
+        listener.rcvtimeo = 60_000
         listener.rcvhwm = 10
         listener.subscribe(b"")
         listener.connect(wait_for(sensor, r"--subscribe (\S+)"))

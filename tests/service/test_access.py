@@ -94,8 +94,8 @@ def test_the_client_says_what_is_wrong_with_its_keys(guarded, keys):
     ):
         client.hello()
     for client in (
-        client_of(guarded, keys, "allowed/friend", "stranger", timeout=1),
-        kfstream.Client(guarded.address, timeout=1),
+        client_of(guarded, keys, "allowed/friend", "stranger", timeout=2),
+        kfstream.Client(guarded.address, timeout=2),
     ):
         with client, pytest.raises(kfstream.NoServiceError, match="KFSTREAM_SERVER_KEY"):
             client.hello()

@@ -1,23 +1,16 @@
 """Starting and stopping `kfstream serve`."""
 
 import signal
-import subprocess
-import sys
 
 import msgpack
 import pytest
 import zmq
 
-from serving import Peer, Service, walk
+from serving import Peer, Service, command, walk
 
 
 def refusal(*arguments):
-    done = subprocess.run(
-        [sys.executable, "-m", "kfstream", "serve", "--memory", *arguments],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
+    done = command("serve", "--memory", *arguments)
     assert done.returncode == 1
     assert "Traceback" not in done.stderr
     return done.stderr
