@@ -48,6 +48,7 @@ class Postgres:
 
     def start(self):
         settings = ["-p", str(self.port), "-h", "127.0.0.1", "-k", "", "-c", "log_min_messages=panic"]
+        settings += ["-c", "fsync=off"]  # the tests kill its processes, never the machine
         self._process = subprocess.Popen([_programs() / "postgres", "-D", "data", *settings], **self._popen)
         ready = [_programs() / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(self.port), "-U", "kf"]
         wait_until(lambda: subprocess.run(ready).returncode == 0, 60)

@@ -41,6 +41,7 @@ def assert_charts_advance(page):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_it_follows_both_sensors_through_an_outage_and_a_restart(tmp_path):
     with (
         Service("aqm", "--data", tmp_path) as service,

@@ -46,6 +46,7 @@ def test_the_estimates_beat_even_the_readings_that_passed_the_gate():
 
 
 @pytest.mark.parametrize(("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)])
+@pytest.mark.slow
 def test_a_signal_ends_it_with_a_summary(send, number):
     with demo() as process:
         assert any("(true" in line for line in process.stdout)
@@ -56,6 +57,7 @@ def test_a_signal_ends_it_with_a_summary(send, number):
     assert "Traceback" not in notes
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_ends_it():
     with demo() as process:
         assert process.stdout.readline()
@@ -74,6 +76,7 @@ def test_a_busy_port_is_one_error():
     assert port in notes
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_the_live_view():
     ours, theirs = pty.openpty()
     screen = b""

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from kfstream import Estimate
+from kfstream import Estimate, load_model
 from kfstream_clients.demo import view
 from kfstream_clients.demo.scenes import Scene
 from kfstream_clients.demo.score import Score
@@ -16,7 +16,7 @@ def answer(t_ns, status, x, reading_t_ns, z, true_x, sensor="encoder"):
 
 @pytest.fixture
 def score():
-    model = {"name": "cart", "states": ["x", "v", "theta", "omega"], "angles": ["theta"]}
+    model = load_model("cart_pendulum").to_dict()
     return Score(Scene("Cart", "cart", (), model, {"encoder": "x", "tilt": "theta"}))
 
 

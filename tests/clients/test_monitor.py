@@ -5,6 +5,7 @@ import signal
 import subprocess
 
 import numpy as np
+import pytest
 
 import kfstream
 from kfstream_clients.watch.fleet import Fleet
@@ -13,6 +14,7 @@ from serving import Service, command, wait_until, walk
 from watching import running, terminal_monitor
 
 
+@pytest.mark.slow
 def test_the_terminal_shows_text_as_text_and_says_when_the_service_is_gone(tmp_path):
     with Service("--data", tmp_path) as service, kfstream.Client(service.address) as client:
         client.put_model(walk("w", units={"level": "[blink]\x1b]0;unit\x07"}))

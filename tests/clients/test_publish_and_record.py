@@ -22,7 +22,7 @@ def client(service):
         yield connected
 
 
-@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
+@pytest.mark.parametrize("suffix", ["csv", pytest.param("jsonl", marks=pytest.mark.slow)])
 def test_a_log_goes_through_the_service_and_its_recording_replays_to_the_same_bits(
     suffix, service, client, tmp_path
 ):

@@ -22,7 +22,7 @@ from kfstream_clients.monitor.app import Monitor
 from kfstream_clients.monitor.lines import print_lines
 from kfstream_clients.monitor.plots import plots_of
 from kfstream_clients.watch.fleet import WORST_FIRST, Fleet
-from kfstream_clients.watch.shape import Shape, period_of
+from kfstream_clients.watch.shape import Shape
 from watching import browser_page, needs_browser
 
 MODEL = {
@@ -30,9 +30,12 @@ MODEL = {
     "states": ["x", "y", "heading", "speed"],
     "units": {"heading": "deg"},
     "angles": ["heading"],
-    "initial": {"x": [0] * 4, "P": 1},
+    "initial": {"x": [0, 0, "first(compass)", 0], "P": [math.inf, math.inf, 9, math.inf]},
+    "inputs": {"push": {"start": 0, "timeout": "2s"}},
+    "bounds": {"speed": [0, math.inf]},
+    "stream": {"timeout": "10m"},
     "dynamics": {"rate": [0] * 4, "Q": 1},
-    "sensors": {"compass": {"h": ["heading"], "R": 1}, "gps": {"h": ["x", "y"], "R": 1}},
+    "sensors": {"compass": {"h": ["heading"], "R": 1}, "gps": {"h": ["x", "y"], "R": 1, "delay": "20ms"}},
 }
 
 
@@ -80,8 +83,12 @@ def test_every_health_has_its_place():
 
 
 def test_periods_come_from_angles_their_units_and_wrap():
-    model = {"angles": ["a", "b"], "units": {"b": "deg", "d": "deg"}, "wrap": {"c": 9000}}
-    assert [period_of(model, state) for state in "abcd"] == [math.tau, 360, 9000, None]
+    assert Shape.of(MODEL | {"angles": ["x", "heading"], "wrap": {"y": 9000}}).periods == [
+        math.tau,
+        9000,
+        360,
+        None,
+    ]
 
 
 def test_what_is_unknown_is_not_drawn_and_a_wrap_is_not_joined(watcher):

@@ -27,6 +27,7 @@ def isolated(request):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_a_real_cluster_survives_each_failure(isolated, request):
     skip_or_fail(request, why_no_postgres())
     inner = ["-m", "pytest", "--cluster", "-q", "-s", "--show-capture=no", "-p", "no:cacheprovider"]
@@ -41,6 +42,7 @@ def test_a_real_cluster_survives_each_failure(isolated, request):
     [("local", "HOST:PORT"), ("127.0.0.1:6379", "no Ray head")],
     ids=["word", "absent"],
 )
+@pytest.mark.slow
 def test_a_wrong_address_is_refused_before_ray_is_asked(address, said, isolated):
     serve = [sys.executable, "-m", "kfstream", "serve", "--memory", "--ray", address]
     assert said in subprocess.run([*isolated, *serve], capture_output=True, text=True, timeout=60).stderr

@@ -23,6 +23,7 @@ def layouts_in(location):
         return list(data.layouts())
 
 
+@pytest.mark.slow
 def test_a_client_under_load_carries_on_through_kills_and_changes_of_number(location):
     service = Service("cart_pendulum", "--data", location)
     try:
@@ -37,6 +38,7 @@ def test_a_client_under_load_carries_on_through_kills_and_changes_of_number(loca
     assert [layout.shards for layout in layouts_in(location)] == [1, 3, 2, 1, 2]
 
 
+@pytest.mark.slow
 def test_a_block_that_only_one_shard_stored_is_completed_after_two_changes(tmp_path):
     request = {"op": "send", "id": "w", "session": "s", "seq": 5}
     own = [key for key in KEYS if shard_of(f"w/{key}".encode(), 2) == 0]
@@ -57,6 +59,7 @@ def test_a_block_that_only_one_shard_stored_is_completed_after_two_changes(tmp_p
         assert counted(peer.ask(op="stats")["outcomes"]) == {"updated": 10}
 
 
+@pytest.mark.slow
 def test_late_data_and_the_export_reach_back_across_changes(location):
     sent = [{"id": f"w/{key}", "t": t, "z": t + int(key)} for t in (1, 4, 3, 2) for key in KEYS]
     stores = []
@@ -87,6 +90,19 @@ def test_late_data_and_the_export_reach_back_across_changes(location):
     assert "carried over" in command("export", "--data", location).stderr
 
 
+def test_filters_and_the_identity_outlast_a_change_of_number(tmp_path):
+    seen = []
+    for shards in (1, 2, 1):
+        with (
+            Service("random_walk", "--data", tmp_path, "--shards", shards) as service,
+            kfstream.Client(service.address) as client,
+        ):
+            assert client.send("random_walk", BLOCK) == {"updated": 10}
+            seen.append((client.hello()["store"], {client.get(id).seq for id in client.list()}))
+    assert seen[0][0]
+    assert seen == [(seen[0][0], {seq}) for seq in (1, 2, 3)]
+
+
 def test_a_folder_is_copied_into_a_database_once(tmp_path, postgres):
     url = postgres.new_url()
     with Service("random_walk", "--data", tmp_path) as service, kfstream.Client(service.address) as client:
@@ -103,7 +119,7 @@ def test_a_folder_is_copied_into_a_database_once(tmp_path, postgres):
     assert "holds a store already" in command("serve", "--data", url, "--copy-from", tmp_path).stderr
 
 
-@pytest.mark.parametrize("shards", [2, 3])
+@pytest.mark.parametrize("shards", [pytest.param(2, marks=pytest.mark.slow), 3])
 def test_a_missing_shard_is_damage_and_not_a_fresh_start(shards, tmp_path):
     with Service("random_walk", "--data", tmp_path, "--shards", 2):
         pass
@@ -114,6 +130,7 @@ def test_a_missing_shard_is_damage_and_not_a_fresh_start(shards, tmp_path):
 
 
 @pytest.mark.parametrize("shards", [2, 3])
+@pytest.mark.slow
 def test_a_change_of_model_that_reached_only_the_first_shard_is_finished_at_the_start(shards, tmp_path):
     changed = walk("w", dynamics={"A": [[0]], "Q": 7})
     with Service("--data", tmp_path, "--shards", 2) as service, kfstream.Client(service.address) as client:

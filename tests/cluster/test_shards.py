@@ -61,8 +61,9 @@ def everything_from(service):
         return published, state(client), client.list(), client.models(), totals
 
 
-def test_every_estimate_and_total_equals_that_of_one_process():
-    with Service("cart_pendulum") as one, Service("cart_pendulum", "--shards", 3) as sharded:
+@pytest.mark.parametrize("shards", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_every_estimate_and_total_equals_that_of_one_process(shards):
+    with Service("cart_pendulum") as one, Service("cart_pendulum", "--shards", shards) as sharded:
         expected = everything_from(one)
         assert sum(map(len, expected[0].values())) > 2000
         assert everything_from(sharded) == expected
@@ -144,6 +145,7 @@ def test_bad_published_messages_are_counted_once(three):
         assert peer.ask(op="stats")["outcomes"]["invalid"] == before + 4
 
 
+@pytest.mark.slow
 def test_a_plain_peer_that_waits_for_a_slow_filter_holds_up_no_other(three):
     slow, quick = [id for key in range(50) if shard_of((id := f"lanes/{key}").encode(), 3) == 0][:2]
     with Peer(three.port, "lanes") as waiting, Peer(three.port, "lanes") as peer:
@@ -186,6 +188,7 @@ async def test_pipelined_requests_keep_their_place_around_a_change_of_model(thre
     assert variances == pytest.approx([1 / 3] * 10 + [2 / 3] * 10)
 
 
+@pytest.mark.slow
 def test_killed_shards_and_a_killed_front_lose_nothing(tmp_path):
     arguments = ["cart_pendulum", "--shards", 2, "--data", tmp_path]
     service = Service(*arguments)
@@ -228,6 +231,7 @@ def test_without_a_store_a_restarted_shard_gets_the_models_and_its_peers_back():
                 pass
 
 
+@pytest.mark.slow
 def test_a_frozen_shard_holds_up_no_other():
     with Service("--memory", "--shards", 2) as service, Peer(service.port, "w/") as peer:
         peer.ask(op="put_model", model=walk("w"))
@@ -245,6 +249,7 @@ def test_a_frozen_shard_holds_up_no_other():
             os.kill(frozen, signal.SIGCONT)
 
 
+@pytest.mark.slow
 def test_a_stop_finishes_what_has_arrived_and_the_number_of_shards_is_remembered(tmp_path):
     with zmq.Context() as context, context.socket(zmq.XPUB) as sensor:
         sensor.linger, sensor.rcvtimeo = 0, 20_000

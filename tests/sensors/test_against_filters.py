@@ -35,7 +35,9 @@ def bounds(seeds):
     return np.array(chi2.interval(1 - 0.05 / len(CHECKED_NS), 4 * seeds)) / seeds
 
 
-@pytest.mark.parametrize("force", [None, 1.0], ids=["balanced", "pushed"])
+@pytest.mark.parametrize(
+    "force", [None, pytest.param(1.0, marks=pytest.mark.slow)], ids=["balanced", "pushed"]
+)
 def test_mean_nees_on_the_cart_is_inside_its_chi_square_bounds(force):
     nees = cart_nees(Cart(force=force, start=None), SEEDS)
     low, high = bounds(SEEDS)
@@ -45,7 +47,7 @@ def test_mean_nees_on_the_cart_is_inside_its_chi_square_bounds(force):
     assert ttest_1samp(nees.mean(axis=1), 4).pvalue > 0.01
 
 
-@pytest.mark.parametrize("process_noise", [0.25, 2])
+@pytest.mark.parametrize("process_noise", [pytest.param(0.25, marks=pytest.mark.slow), 2])
 def test_the_bounds_notice_the_wrong_process_noise(process_noise):
     low, high = bounds(100)
     assert not low < cart_nees(Cart(start=None, process_noise=process_noise), 100).mean() < high

@@ -93,6 +93,7 @@ def test_a_model_that_refuses_the_messages_is_an_error(address):
     assert "invalid" in notes
 
 
+@pytest.mark.slow
 def test_no_service_is_said():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
@@ -111,6 +112,7 @@ def test_a_signal_ends_an_endless_run_cleanly(address, number):
     assert re.fullmatch(r"sent \d+ messages\n", notes)
 
 
+@pytest.mark.slow
 def test_a_stalled_listener_misses_nothing_of_a_flat_out_run():
     words = "sim aqm --seconds 400 --queue-rate 160 --speed 0 --bind tcp://127.0.0.1:*"
     with running(words) as sensor, subscribed(sensor) as listener:

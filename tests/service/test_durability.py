@@ -176,6 +176,7 @@ def test_a_failing_disk_gives_errors_not_acks_and_service_resumes(model, data):
         assert (client.get("walk").seq, client.get("walk").x[0]) == (3, approx(17 / 7))
 
 
+@pytest.mark.slow
 def test_a_long_failure_leaves_a_gap_in_the_journal_but_none_in_the_state(model, data):
     with Service(model, "--data", data) as first, Peer(first.port, "nothing") as peer:
         usual = resource.prlimit(first.process.pid, resource.RLIMIT_FSIZE)

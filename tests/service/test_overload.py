@@ -79,6 +79,7 @@ def test_others_are_served_while_a_model_compiles(service, peer, name):
     assert answered > 10
 
 
+@pytest.mark.slow
 def test_a_peer_that_reads_no_replies_holds_nobody_up(service, peer, name):
     deaf = dealer(peer, service)
     deaf.rcvhwm = 1

@@ -144,6 +144,7 @@ def test_a_long_outage_gives_errors_and_then_it_works_again(postgres, monkeypatc
         assert list(store.batches(after=0)) == [(1, b"one")]
 
 
+@pytest.mark.slow
 def test_one_process_rides_out_a_crash_of_the_database_and_keeps_its_lock(postgres):
     url = postgres.new_url()
     with Service("cart_pendulum", "--data", url) as service:

@@ -25,6 +25,7 @@ def publish_alongside(port, stop):
 
 
 @pytest.mark.timeout(3600)
+@pytest.mark.slow
 def test_nothing_acknowledged_is_lost_or_applied_twice(long, tmp_path):
     kills, chance, stop = 210 if long else 5, random.Random(1), threading.Event()
     arguments = ["cart_pendulum", "--data", tmp_path]

@@ -185,6 +185,7 @@ def test_bad_messages(long, target):
 
 
 @pytest.mark.timeout(3600)
+@pytest.mark.slow
 def test_bad_models(long, target):
     chance, wanted, refused, accepted = random.Random(0), 10_000 if long else 300, 0, 0
     models = [kfstream.load_model(name).to_dict() for name in bundled_names()]

@@ -31,6 +31,7 @@ def feed(port, rate, started, stop):
 
 @needs_browser
 @pytest.mark.timeout(1200)
+@pytest.mark.slow
 def test_a_thousand_filters(long):
     seconds, rate = (300, 10) if long else (40, 2)
     stop, samples = threading.Event(), []

@@ -11,6 +11,7 @@ from serving import Peer, Service, wait_until
 
 
 @pytest.mark.timeout(3600)
+@pytest.mark.slow
 def test_memory_is_flat(long, tmp_path):
     instances, seconds = (10_000, 600) if long else (1000, 15)
     ids = [b"constant_velocity_2d/%d" % key for key in range(instances)]

@@ -4,9 +4,9 @@ import math
 from collections import defaultdict
 
 from kfstream import Estimate
+from kfstream.model.spec import ModelSpec
 from kfstream_clients.demo.scenes import Scene
 from kfstream_clients.watch.history import known
-from kfstream_clients.watch.shape import period_of
 
 
 class Rmse:
@@ -31,6 +31,7 @@ class Score:
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
+        self._periods = ModelSpec.model_validate(scene.model).state_periods
         self.newest: Estimate | None = None
         self.truth: dict[str, float] = {}  # at the newest estimate's time
         self.readings: dict[str, float] = {}
@@ -65,4 +66,4 @@ class Score:
 
     def _error(self, state: str, value: float, truth: dict[str, float]) -> float:
         error = value - truth[state]
-        return math.remainder(error, period) if (period := period_of(self.scene.model, state)) else error
+        return math.remainder(error, period) if (period := self._periods.get(state)) else error

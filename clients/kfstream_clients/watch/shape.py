@@ -1,6 +1,5 @@
 """What a monitor needs to know of a model to draw its filters."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +7,6 @@ from scipy.special import chdtri
 
 from kfstream.mapping.slots import Slots
 from kfstream.model.spec import PLANES, ModelSpec
-
-
-def period_of(model: dict[str, Any], state: str) -> float | None:
-    if state in model.get("wrap", ()):
-        return float(model["wrap"][state])
-    if state in model.get("angles", ()):
-        return 360.0 if model.get("units", {}).get(state) == "deg" else math.tau
-    return None
 
 
 @dataclass(frozen=True)
@@ -56,7 +47,7 @@ class Shape:
         return cls(
             states,
             [spec.units.get(state, "") for state in states],
-            [period_of(model, state) for state in states],
+            [spec.state_periods.get(state) for state in states],
             channels,
             {name: sensor.delay for name, sensor in spec.sensors.items()},
             {name: chdtri(len(each), [0.975, 0.025]).tolist() for name, each in slots.channels.items()},

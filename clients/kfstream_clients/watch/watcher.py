@@ -32,6 +32,7 @@ class Watcher:
         self._threads = [threading.Thread(target=work, daemon=True) for work in (self._follow, self._ask)]
         self._run, self._list_at, self._models = "", 0.0, 0
         self._unfetched: list[str] = []
+        self._was_new_run = False
 
     def __enter__(self) -> Self:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -136,7 +137,10 @@ class Watcher:
         with fleet.lock:
             for id in known.difference(ids):
                 fleet.drop(id)
-            wanted = [id for id in ids[:MOST_FILTERS] if is_new_run or id not in fleet.rows]
+            # After a restart the stream may come back later than the requests, so ask once more.
+            current = {id for id, row in fleet.rows.items() if not (row.is_stale and self._was_new_run)}
+        wanted = [id for id in ids[:MOST_FILTERS] if is_new_run or id not in current]
+        self._was_new_run = is_new_run
         self._unfetched = wanted[::-1] if is_new_run or not self._unfetched else self._unfetched
 
 

@@ -100,7 +100,8 @@ export class CartDrawing extends Drawing {
       const metres = (Math.round(this.centre * 2) + step) / 2;
       label(ctx, `${metres} m`, across(metres), rail + 34);
     }
-    const radians = (angle) => (this.shape.units[this.shape.states.indexOf("theta")] === "deg" ? (angle * Math.PI) / 180 : angle);
+    const turn = this.shape.periods[this.shape.states.indexOf("theta")] ?? 2 * Math.PI;
+    const radians = (angle) => (2 * Math.PI * angle) / turn;
     const tip = ({ x, theta }) => [across(x) + rod * Math.sin(radians(theta)), rail - 10 - rod * Math.cos(radians(theta))];
     const pivot = [across(x.x), rail - 10];
     const spread = Math.min(2 * radians(sd.theta), Math.PI);
