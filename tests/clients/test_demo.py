@@ -66,6 +66,7 @@ def test_a_reader_that_leaves_ends_it():
         assert "Traceback" not in process.stderr.read()
 
 
+@pytest.mark.slow
 def test_a_busy_port_is_one_error():
     with socket.create_server(("127.0.0.1", 0)) as busy:
         port = str(busy.getsockname()[1])

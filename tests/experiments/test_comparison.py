@@ -26,6 +26,7 @@ def test_the_delay_aware_filter_beats_the_delay_blind_one(flows):
 
 
 @pytest.mark.parametrize("flows", [42, 78])
+@pytest.mark.slow
 def test_robust_finds_the_window_better_when_the_number_of_flows_is_wrong(flows):
     rmse = aqm.mismatch_rmse(flows, seeds=1)
     assert 2 * rmse["robust"][0] < rmse["kf"][0]
