@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -40,6 +41,8 @@ def is_thorough(config):
 
 
 def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, and so would the processes that the tests send it to.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     launching.forks = not is_thorough(config)
     os.environ.pop(
         "PYTHONDONTWRITEBYTECODE", None

@@ -96,6 +96,13 @@ class Peer:
 
     def __init__(self, port, prefix, queue=0):
         self.context = zmq.Context()
+        try:
+            self._connect(port, prefix, queue)
+        except BaseException:
+            self.context.destroy(linger=0)  # the garbage collector would block on it
+            raise
+
+    def _connect(self, port, prefix, queue):
         self.control, self.sensor, self.monitor = (
             self.context.socket(kind) for kind in (zmq.REQ, zmq.XPUB, zmq.SUB)
         )

@@ -1,19 +1,17 @@
 import json
 import signal
 import subprocess
-import sys
 import time
 
 import pytest
 
 import kfstream
 from serving import command, wait_until, walk
+from watching import running
 
 
 def started(*words, **more):
-    return subprocess.Popen(
-        [sys.executable, "-m", "kfstream", *map(str, words)], stderr=subprocess.PIPE, text=True, **more
-    )
+    return running(*words, stderr=subprocess.PIPE, text=True, **more)
 
 
 @pytest.fixture

@@ -39,6 +39,7 @@ def guarded(keys):
 
 @pytest.fixture
 def context():
+    """Left to the garbage collector after a failure, it would block some later test for ever."""
     yield (context := zmq.Context())
     context.destroy(linger=0)
 
@@ -114,8 +115,8 @@ def test_commands_and_subscriptions_work_with_keys(guarded, keys):
 
 
 @pytest.mark.parametrize("running", [True, False])
-def test_without_its_authenticator_it_lets_nobody_in(keys, running):
-    context, access = zmq.Context(), Access(keys / "server.key_secret", [keys / "allowed"])
+def test_without_its_authenticator_it_lets_nobody_in(keys, running, context):
+    access = Access(keys / "server.key_secret", [keys / "allowed"])
     authenticator = access.start(context)
     ports = Ports(context, "127.0.0.1", 0, Limits(), access)
     if not running:
@@ -126,7 +127,6 @@ def test_without_its_authenticator_it_lets_nobody_in(keys, running):
         sockets[0].send(b"hello", zmq.DONTWAIT)
     got_in = bool(ports.control.poll(20_000 if running else 1000))
     authenticator.stop()
-    context.destroy(linger=0)
     assert got_in == running
 
 
