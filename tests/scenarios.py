@@ -48,7 +48,9 @@ def true_states(name, times, random):
     model = compile_model(bundled(name))
     prior = model.default_prior
     unknown = np.isinf(prior.P.diagonal())
-    x = prior.x + np.where(unknown, 0, np.sqrt(np.where(unknown, 0, prior.P.diagonal())) / 10) * random.normal(size=len(unknown))
+    x = prior.x + np.where(
+        unknown, 0, np.sqrt(np.where(unknown, 0, prior.P.diagonal())) / 10
+    ) * random.normal(size=len(unknown))
     for index in np.flatnonzero(unknown):
         far = {"theta": 3.0, "heading": 3.0, "q": 100.0}.get(model.spec.states[index], 5e6)
         x[index] += random.uniform(-far, far)
@@ -71,7 +73,11 @@ def _moved(model, x, gap, random):
     elif model.equations.is_linear(model.equations.dynamics):  # chains of integrators, in closed form
         _, A, W = parts(x)
         powers = [np.linalg.matrix_power(A, k) / math.factorial(k) for k in range(3)]
-        Q = sum(a @ W @ b.T * gap ** (i + j + 1) / (i + j + 1) for i, a in enumerate(powers) for j, b in enumerate(powers))
+        Q = sum(
+            a @ W @ b.T * gap ** (i + j + 1) / (i + j + 1)
+            for i, a in enumerate(powers)
+            for j, b in enumerate(powers)
+        )
         x = sum(each * gap**k for k, each in enumerate(powers)) @ x + _noise(Q, random)
     else:
         steps = math.ceil(gap / min(model.spec.dynamics.max_step, 0.1))
@@ -100,7 +106,9 @@ def scenario(name, times, random, fault=None, during=range(0), sensors=None):
     for index, (t, x) in enumerate(zip(times, states, strict=True)):
         readings.append([])
         for sensor in sensors or names:
-            z, _, R = model.code.evaluate(1 + names.index(sensor), x, model.inputs, model.default_prior.params)
+            z, _, R = model.code.evaluate(
+                1 + names.index(sensor), x, model.inputs, model.default_prior.params
+            )
             z = z + np.sqrt(R.diagonal()) * random.normal(size=len(z))
             if sensor == faulty and index in during:
                 far = np.sqrt(R.diagonal())

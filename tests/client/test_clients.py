@@ -78,6 +78,7 @@ def test_a_request_that_is_too_large_is_refused_before_it_is_sent(client):
     assert client.list("client/large") == []
 
 
+@pytest.mark.slow
 def test_no_service_is_reported(deaf_address):
     with Client(deaf_address) as client, pytest.raises(NoServiceError, match=deaf_address):
         client.send("walk", t=1, z=1)

@@ -80,6 +80,7 @@ def test_it_follows_both_sensors_through_an_outage_and_a_restart(tmp_path):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_a_late_page_shows_the_state_and_can_search_pause_and_zoom():
     with Service("--memory", "constant_velocity_2d") as service, kfstream.Client(service.address) as client:
         for key in ("north", "south"):

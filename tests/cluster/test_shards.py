@@ -296,6 +296,7 @@ def test_keys_guard_every_shard(tmp_path):
                 stranger.list()
 
 
+@pytest.mark.slow
 def test_a_shard_that_cannot_start_ends_the_service_with_its_reason():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = command(

@@ -20,6 +20,7 @@ def test_under_a_constant_force_the_ekf_is_five_times_better_than_the_kf():
 
 
 @pytest.mark.parametrize("flows", [(60,), (60, 120)])
+@pytest.mark.slow
 def test_the_delay_aware_filter_beats_the_delay_blind_one(flows):
     rmse = aqm.delay_rmse(flows, seeds=4)
     assert (rmse["Delay-aware"] < rmse["Delay-blind"]).all()

@@ -88,6 +88,7 @@ def test_only_an_allowed_key_can_send_read_or_control(name, guarded, keys, conte
             assert not any(any(what_gets_through()) for _ in range(5))
 
 
+@pytest.mark.slow
 def test_the_client_says_what_is_wrong_with_its_keys(guarded, keys):
     with (
         client_of(guarded, keys, "stranger") as client,

@@ -143,7 +143,9 @@ def test_an_export_replays_to_the_live_estimates_bit_for_bit(data, tmp_path):
     assert all(track.x[track.id == id][-1].tolist() == estimate["x"] for id, estimate in last.items())
 
 
-@pytest.mark.parametrize("setting", [("--retain-size", "100k"), ("--retain-age", "1s")])
+@pytest.mark.parametrize(
+    "setting", [("--retain-size", "100k"), pytest.param(("--retain-age", "1s"), marks=pytest.mark.slow)]
+)
 def test_retention_trims_the_journal_but_not_the_state(setting, model, data):
     with Service(model, "--data", data, *setting) as first, kfstream.Client(first.address) as client:
         for start in range(0, 100_000, 1000):

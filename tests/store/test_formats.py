@@ -155,6 +155,7 @@ def test_a_saved_timeline_survives_fields_being_added_dropped_and_moved():
     )
     running._address = running._line.address
     assert running.observe(t=2, z=2).x == approx([17 / 7])
+    running.observe(t=4, z=4)
     assert running.outcomes["invalid"] == 1
 
 

@@ -159,6 +159,7 @@ def test_one_process_rides_out_a_crash_of_the_database_and_keeps_its_lock(postgr
         assert PASSWORD not in service.log + command("status", "--json", "--connect", service.address).stdout
 
 
+@pytest.mark.slow
 def test_a_fenced_process_ends_without_acknowledging(postgres):
     url = postgres.new_url()
     with (
