@@ -58,7 +58,9 @@ def test_random_starts_follow_the_models_prior():
     starts = np.array(
         [list(next(Cart(start=None).samples(seed=seed)).truth.values()) for seed in range(2000)]
     )
-    whitened = (starts - prior.x) / np.sqrt(np.diag(prior.P))
+    variances = np.diag(prior.P).copy()
+    variances[[0, 2]] = 0.01, 0.1  # of the position and the angle, which the model leaves unknown
+    whitened = (starts - prior.x) / np.sqrt(variances)
     assert whitened.T @ whitened / len(starts) == pytest.approx(np.eye(4), abs=0.1)
 
 

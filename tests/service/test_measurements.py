@@ -161,7 +161,8 @@ def test_a_flood_of_refusals_gives_few_events_that_add_up(peer, name):
     peer.publish(name, [{"t": 100, "z": 1}] + [{"t": 1, "z": 1}] * 500)
     counts = []
     while sum(counts) < 500:
-        counts.append(peer.event()["count"])
+        if (event := peer.event())["kind"] == "too_old":
+            counts.append(event["count"])
     assert sum(counts) == 500
     assert len(counts) == 11
 
