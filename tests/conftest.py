@@ -1,6 +1,10 @@
+import os
+import signal
+
 import pytest
 
 import kfstream
+import launching
 from database import Postgres, skip_or_fail, why_no_postgres
 from serving import Service
 
@@ -34,5 +38,26 @@ def location(request, tmp_path):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
     parser.addoption("--cluster", action="store_true", help="fail, not skip, without PostgreSQL or Ray")
     parser.addoption("--long", action="store_true", help="run the tests in tests/stress at full size")
+
+
+def is_thorough(config):
+    return any(map(config.getoption, ("--slow", "--cluster", "--long")))
+
+
+def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, and so would the processes that the tests send it to.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    launching.forks = not is_thorough(config)
+    os.environ.pop(
+        "PYTHONDONTWRITEBYTECODE", None
+    )  # or each process that is started compiles the sources again
+
+
+def pytest_collection_modifyitems(config, items):
+    is_chosen = is_thorough(config) or config.getoption("-m")
+    if not is_chosen and not any("::" in argument for argument in config.args):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]

@@ -4,7 +4,6 @@ import itertools
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from free_ports import free_port
 from serving import wait_until
 
 PASSWORD = "s3cret-word"
@@ -33,11 +33,6 @@ def skip_or_fail(request, reason):
         (pytest.fail if request.config.getoption("--cluster") else pytest.skip)(reason)
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as holder:
-        return holder.getsockname()[1]
-
-
 class Postgres:
     def __init__(self):
         self._folder, self.port, self._numbers = Path(tempfile.mkdtemp()), free_port(), itertools.count()
@@ -53,6 +48,7 @@ class Postgres:
 
     def start(self):
         settings = ["-p", str(self.port), "-h", "127.0.0.1", "-k", "", "-c", "log_min_messages=panic"]
+        settings += ["-c", "fsync=off"]  # the tests kill its processes, never the machine
         self._process = subprocess.Popen([_programs() / "postgres", "-D", "data", *settings], **self._popen)
         ready = [_programs() / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(self.port), "-U", "kf"]
         wait_until(lambda: subprocess.run(ready).returncode == 0, 60)
@@ -82,4 +78,4 @@ def execute(url, statement):
     import psycopg
 
     with psycopg.connect(url, autocommit=True) as connection:
-        connection.execute(statement)
+        return connection.execute(statement).rowcount

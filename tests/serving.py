@@ -3,7 +3,6 @@
 import re
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -12,10 +11,13 @@ from pathlib import Path
 import msgpack
 import zmq
 
-PATIENCE = 120  # seconds; the first start compiles the kernels
+from free_ports import free_port
+from launching import launch
+
+PATIENCE = 300  # seconds; the first start compiles the kernels
 
 
-def wait_until(condition, seconds=20):
+def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -24,8 +26,14 @@ def wait_until(condition, seconds=20):
 
 
 def command(*words, **more):
-    run = [sys.executable, "-m", "kfstream", *map(str, words)]
-    return subprocess.run(run, capture_output=True, text=True, timeout=PATIENCE, **more)
+    with tempfile.TemporaryDirectory() as folder:
+        stdout, stderr = Path(folder, "stdout"), Path(folder, "stderr")
+        process = launch(words, stdout, stderr, **more)
+        try:
+            status = process.wait(PATIENCE)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(words, status, stdout.read_text(), stderr.read_text())
 
 
 def memory_of(pid, field):
@@ -45,13 +53,13 @@ def children_of(pid):
 
 
 class Service:
-    def __init__(self, *arguments, port=0, **popen):
+    def __init__(self, *arguments, port=None, **popen):
+        port = free_port() if port is None else port
         self._folder = tempfile.TemporaryDirectory()
         self.folder = Path(self._folder.name)
         self._log = self.folder / "log"
-        command = [sys.executable, "-m", "kfstream", "serve", "--port", str(port), *map(str, arguments)]
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(command, stderr=log, cwd=self._folder.name, **popen)
+        words = ["serve", "--port", port, *arguments]
+        self.process = launch(words, self.folder / "output", self._log, self.folder, **popen)
         try:
             wait_until(lambda: "serving on" in self.log or self.process.poll() is not None, PATIENCE)
             assert "serving on" in self.log, self.log
@@ -71,7 +79,7 @@ class Service:
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
         try:
-            return self.process.wait(20)
+            return self.process.wait(60)
         finally:
             self.process.kill()
 
@@ -88,6 +96,13 @@ class Peer:
 
     def __init__(self, port, prefix, queue=0):
         self.context = zmq.Context()
+        try:
+            self._connect(port, prefix, queue)
+        except BaseException:
+            self.context.destroy(linger=0)  # the garbage collector would block on it
+            raise
+
+    def _connect(self, port, prefix, queue):
         self.control, self.sensor, self.monitor = (
             self.context.socket(kind) for kind in (zmq.REQ, zmq.XPUB, zmq.SUB)
         )

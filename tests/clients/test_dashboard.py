@@ -12,10 +12,7 @@ from websockets.sync.client import connect
 
 import kfstream
 from serving import Service, walk
-from watching import CHROMIUM, browser_page, dashboard, running
-
-needs_browser = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
-expect.set_options(timeout=30_000)
+from watching import browser_page, dashboard, needs_browser, running
 
 
 def first_state(page, name):
@@ -44,6 +41,7 @@ def assert_charts_advance(page):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_it_follows_both_sensors_through_an_outage_and_a_restart(tmp_path):
     with (
         Service("aqm", "--data", tmp_path) as service,
@@ -82,6 +80,7 @@ def test_it_follows_both_sensors_through_an_outage_and_a_restart(tmp_path):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_a_late_page_shows_the_state_and_can_search_pause_and_zoom():
     with Service("--memory", "constant_velocity_2d") as service, kfstream.Client(service.address) as client:
         for key in ("north", "south"):

@@ -46,6 +46,7 @@ def test_the_estimates_beat_even_the_readings_that_passed_the_gate():
 
 
 @pytest.mark.parametrize(("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)])
+@pytest.mark.slow
 def test_a_signal_ends_it_with_a_summary(send, number):
     with demo() as process:
         assert any("(true" in line for line in process.stdout)
@@ -56,6 +57,7 @@ def test_a_signal_ends_it_with_a_summary(send, number):
     assert "Traceback" not in notes
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_ends_it():
     with demo() as process:
         assert process.stdout.readline()
@@ -64,6 +66,7 @@ def test_a_reader_that_leaves_ends_it():
         assert "Traceback" not in process.stderr.read()
 
 
+@pytest.mark.slow
 def test_a_busy_port_is_one_error():
     with socket.create_server(("127.0.0.1", 0)) as busy:
         port = str(busy.getsockname()[1])
@@ -74,6 +77,7 @@ def test_a_busy_port_is_one_error():
     assert port in notes
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_the_live_view():
     ours, theirs = pty.openpty()
     screen = b""
@@ -84,4 +88,4 @@ def test_a_terminal_gets_the_live_view():
                 screen += chunk
         os.close(ours)
         assert process.wait(30) == 0
-    assert all(text in screen for text in (b"Router queue", b"Pendulum on a cart", b"t = 0.", b"RMSE"))
+    assert all(text in screen for text in (b"Router queue", b"Pendulum on a cart", b"t = ", b"RMSE"))

@@ -5,6 +5,7 @@ import signal
 import subprocess
 
 import numpy as np
+import pytest
 
 import kfstream
 from kfstream_clients.watch.fleet import Fleet
@@ -13,6 +14,7 @@ from serving import Service, command, wait_until, walk
 from watching import running, terminal_monitor
 
 
+@pytest.mark.slow
 def test_the_terminal_shows_text_as_text_and_says_when_the_service_is_gone(tmp_path):
     with Service("--data", tmp_path) as service, kfstream.Client(service.address) as client:
         client.put_model(walk("w", units={"level": "[blink]\x1b]0;unit\x07"}))
@@ -37,11 +39,14 @@ def test_a_pipe_gets_the_state_at_once_without_escapes(service):
     with kfstream.Client(service.address) as client:
         client.put_model(walk("piped"))
         client.send("piped/\x1b[2J\n", t=1, z=3)
-    done = command("monitor", "--connect", service.address, "--prefix", "piped/", "--seconds", 3)
-    assert done.stdout.splitlines()[1:] == [r"piped/\x1b[2J\n  ok  t=1  level=2  peak_nis=3"]
+    words = ["monitor", "--connect", service.address, "--prefix", "piped/"]
+    with running(*words, stdout=subprocess.PIPE, text=True) as monitor:
+        lines = {monitor.stdout.readline().rstrip() for _ in range(2)}
+    assert r"piped/\x1b[2J\n  ok  t=1  level=2  peak_nis=3" in lines
+    assert command(*words, "--seconds", 0.1).returncode == 0
 
 
-def test_json_lines_carry_on_across_a_restart(tmp_path):
+def test_json_lines_carry_on_across_a_restart_and_a_change_of_store(tmp_path):
     with (
         Service("random_walk", "--data", tmp_path) as service,
         kfstream.Client(service.address) as client,
@@ -57,6 +62,11 @@ def test_json_lines_carry_on_across_a_restart(tmp_path):
             assert next(lines) == {"type": "service", "up": True}
             client.send("random_walk", t=2, z=3)
             assert next(lines)["seq"] == 2
+        assert next(lines) == {"type": "service", "up": False}
+        with Service("random_walk", port=service.port) as other, kfstream.Client(other.address) as client:
+            assert {next(lines).get("kind") for _ in range(2)} == {"store_changed", None}
+            client.send("random_walk", t=1, z=5)
+            assert next(lines)["x"] == client.get("random_walk").x.tolist()
 
 
 def watched(model):

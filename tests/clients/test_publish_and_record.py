@@ -1,19 +1,17 @@
 import json
 import signal
 import subprocess
-import sys
 import time
 
 import pytest
 
 import kfstream
 from serving import command, wait_until, walk
+from watching import running
 
 
 def started(*words, **more):
-    return subprocess.Popen(
-        [sys.executable, "-m", "kfstream", *map(str, words)], stderr=subprocess.PIPE, text=True, **more
-    )
+    return running(*words, stderr=subprocess.PIPE, text=True, **more)
 
 
 @pytest.fixture
@@ -22,7 +20,7 @@ def client(service):
         yield connected
 
 
-@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
+@pytest.mark.parametrize("suffix", ["csv", pytest.param("jsonl", marks=pytest.mark.slow)])
 def test_a_log_goes_through_the_service_and_its_recording_replays_to_the_same_bits(
     suffix, service, client, tmp_path
 ):

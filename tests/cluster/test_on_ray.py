@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from database import free_port, skip_or_fail, why_no_postgres
+from database import skip_or_fail, why_no_postgres
 from serving import command
 
 # The second is for those who may not make a namespace outright. PostgreSQL refuses a user that is mapped to root.
@@ -27,6 +27,7 @@ def isolated(request):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_a_real_cluster_survives_each_failure(isolated, request):
     skip_or_fail(request, why_no_postgres())
     inner = ["-m", "pytest", "--cluster", "-q", "-s", "--show-capture=no", "-p", "no:cacheprovider"]
@@ -38,9 +39,10 @@ def test_a_real_cluster_survives_each_failure(isolated, request):
 
 @pytest.mark.parametrize(
     ("address", "said"),
-    [("local", "HOST:PORT"), (f"127.0.0.1:{free_port()}", "no Ray head")],
+    [("local", "HOST:PORT"), ("127.0.0.1:6379", "no Ray head")],
     ids=["word", "absent"],
 )
+@pytest.mark.slow
 def test_a_wrong_address_is_refused_before_ray_is_asked(address, said, isolated):
     serve = [sys.executable, "-m", "kfstream", "serve", "--memory", "--ray", address]
     assert said in subprocess.run([*isolated, *serve], capture_output=True, text=True, timeout=60).stderr

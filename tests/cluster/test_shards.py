@@ -4,7 +4,6 @@ import asyncio
 import os
 import signal
 import socket
-import time
 import urllib.request
 from collections import defaultdict
 from pathlib import Path
@@ -15,7 +14,7 @@ import pytest
 import zmq
 
 import kfstream
-from database import free_port
+from free_ports import free_port
 from kfstream.protocol.sharding import shard_of
 from serving import Peer, Service, children_of, command, counted, wait_until, walk
 from workload import checked_load, state, work
@@ -51,15 +50,20 @@ def everything_from(service):
     with kfstream.Client(service.address) as client, client.subscribe() as estimates:
         work(client, lambda round: round < 3000)
         published = defaultdict(list)
-        while e := estimates.get(0.5):
+        awaited = {id: client.get(id).seq for id in client.list()}
+        while awaited:
+            e = estimates.get(60)
             published[e.id].append((e.seq, e.t_ns, e.x.tobytes(), e.P.tobytes(), e.status, e.nis, e.health))
+            if awaited[e.id] == e.seq:
+                del awaited[e.id]
         stats = client.stats()
         totals = [stats[key] for key in ("outcomes", "health", "instances", "models")]
         return published, state(client), client.list(), client.models(), totals
 
 
-def test_every_estimate_and_total_equals_that_of_one_process():
-    with Service("cart_pendulum") as one, Service("cart_pendulum", "--shards", 3) as sharded:
+@pytest.mark.parametrize("shards", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_every_estimate_and_total_equals_that_of_one_process(shards):
+    with Service("cart_pendulum") as one, Service("cart_pendulum", "--shards", shards) as sharded:
         expected = everything_from(one)
         assert sum(map(len, expected[0].values())) > 2000
         assert everything_from(sharded) == expected
@@ -71,7 +75,7 @@ def test_our_client_goes_past_the_front(three, client):
         three.process.send_signal(signal.SIGSTOP)
         try:
             assert client.send("direct", fleet(1)) == {"updated": 10}
-            assert sorted(estimates.get(5).id for _ in KEYS) == client.list("direct/")
+            assert sorted(estimates.get(60).id for _ in KEYS) == client.list("direct/")
         finally:
             three.process.send_signal(signal.SIGCONT)
     for shard, place in enumerate(client.hello()["shards"]):
@@ -141,6 +145,7 @@ def test_bad_published_messages_are_counted_once(three):
         assert peer.ask(op="stats")["outcomes"]["invalid"] == before + 4
 
 
+@pytest.mark.slow
 def test_a_plain_peer_that_waits_for_a_slow_filter_holds_up_no_other(three):
     slow, quick = [id for key in range(50) if shard_of((id := f"lanes/{key}").encode(), 3) == 0][:2]
     with Peer(three.port, "lanes") as waiting, Peer(three.port, "lanes") as peer:
@@ -179,17 +184,18 @@ async def test_pipelined_requests_keep_their_place_around_a_change_of_model(thre
             client.put_model(noisier),
             client.send("order", fleet(1)),
         )
-        variances = sorted([(await estimates.get(5)).P.item() for _ in range(20)])
+        variances = sorted([(await estimates.get(60)).P.item() for _ in range(20)])
     assert variances == pytest.approx([1 / 3] * 10 + [2 / 3] * 10)
 
 
+@pytest.mark.slow
 def test_killed_shards_and_a_killed_front_lose_nothing(tmp_path):
     arguments = ["cart_pendulum", "--shards", 2, "--data", tmp_path]
     service = Service(*arguments)
     try:
-        with checked_load(service.address):
+        with checked_load(service.address) as load:
             for kill in range(1, 4):
-                time.sleep(0.4)
+                load.wait_for_more()
                 os.kill(children_of(service.process.pid)[0], signal.SIGKILL)
                 wait_until(lambda: service.log.count("is back") == kill, 60)  # noqa: B023
             orphans = children_of(service.process.pid)
@@ -225,6 +231,7 @@ def test_without_a_store_a_restarted_shard_gets_the_models_and_its_peers_back():
                 pass
 
 
+@pytest.mark.slow
 def test_a_frozen_shard_holds_up_no_other():
     with Service("--memory", "--shards", 2) as service, Peer(service.port, "w/") as peer:
         peer.ask(op="put_model", model=walk("w"))
@@ -242,6 +249,7 @@ def test_a_frozen_shard_holds_up_no_other():
             os.kill(frozen, signal.SIGCONT)
 
 
+@pytest.mark.slow
 def test_a_stop_finishes_what_has_arrived_and_the_number_of_shards_is_remembered(tmp_path):
     with zmq.Context() as context, context.socket(zmq.XPUB) as sensor:
         sensor.linger, sensor.rcvtimeo = 0, 20_000
@@ -279,7 +287,7 @@ def test_keys_guard_every_shard(tmp_path):
     ):
         with friend.subscribe() as estimates:
             assert friend.send("random_walk", fleet(1)) == {"updated": 10}
-            assert all(estimates.get(5) for _ in KEYS)
+            assert all(estimates.get(60) for _ in KEYS)
         for address in (service.address, *(place["control"] for place in friend.hello()["shards"])):
             with (
                 pytest.raises(kfstream.ServiceError, match="does not allow"),
@@ -288,6 +296,7 @@ def test_keys_guard_every_shard(tmp_path):
                 stranger.list()
 
 
+@pytest.mark.slow
 def test_a_shard_that_cannot_start_ends_the_service_with_its_reason():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = command(

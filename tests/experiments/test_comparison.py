@@ -20,12 +20,14 @@ def test_under_a_constant_force_the_ekf_is_five_times_better_than_the_kf():
 
 
 @pytest.mark.parametrize("flows", [(60,), (60, 120)])
+@pytest.mark.slow
 def test_the_delay_aware_filter_beats_the_delay_blind_one(flows):
     rmse = aqm.delay_rmse(flows, seeds=4)
     assert (rmse["Delay-aware"] < rmse["Delay-blind"]).all()
 
 
 @pytest.mark.parametrize("flows", [42, 78])
+@pytest.mark.slow
 def test_robust_finds_the_window_better_when_the_number_of_flows_is_wrong(flows):
     rmse = aqm.mismatch_rmse(flows, seeds=1)
     assert 2 * rmse["robust"][0] < rmse["kf"][0]

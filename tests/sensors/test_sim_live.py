@@ -14,12 +14,13 @@ import zmq
 
 import kfstream
 from kfstream_sensors import Cart
+from serving import Service, command
 
 
 @contextmanager
 def running(words):
-    command = [sys.executable, "-m", "kfstream", *words.split()]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    run = [sys.executable, "-m", "kfstream", *words.split()]
+    with subprocess.Popen(run, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process
         finally:
@@ -38,20 +39,20 @@ def finish(process):
 
 
 def sim(words):
-    with running(f"sim {words}") as process:
-        return finish(process)
+    done = command("sim", *words.split())
+    return done.returncode, done.stderr
 
 
 @pytest.fixture(scope="module")
 def address():
-    with running("serve aqm cart_pendulum --memory --port 0") as service:
-        yield wait_for(service, r"serving on (tcp://[\d.]+:\d+)")
+    with Service("aqm", "cart_pendulum", "--memory", port=0) as service:
+        yield service.address
 
 
 @contextmanager
 def subscribed(sensor):
     with zmq.Context() as context, context.socket(zmq.SUB) as listener:
-        listener.rcvtimeo = 10_000
+        listener.rcvtimeo = 60_000
         listener.rcvhwm = 10
         listener.subscribe(b"")
         listener.connect(wait_for(sensor, r"--subscribe (\S+)"))
@@ -92,6 +93,7 @@ def test_a_model_that_refuses_the_messages_is_an_error(address):
     assert "invalid" in notes
 
 
+@pytest.mark.slow
 def test_no_service_is_said():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
@@ -110,6 +112,7 @@ def test_a_signal_ends_an_endless_run_cleanly(address, number):
     assert re.fullmatch(r"sent \d+ messages\n", notes)
 
 
+@pytest.mark.slow
 def test_a_stalled_listener_misses_nothing_of_a_flat_out_run():
     words = "sim aqm --seconds 400 --queue-rate 160 --speed 0 --bind tcp://127.0.0.1:*"
     with running(words) as sensor, subscribed(sensor) as listener:

@@ -143,7 +143,9 @@ def test_an_export_replays_to_the_live_estimates_bit_for_bit(data, tmp_path):
     assert all(track.x[track.id == id][-1].tolist() == estimate["x"] for id, estimate in last.items())
 
 
-@pytest.mark.parametrize("setting", [("--retain-size", "100k"), ("--retain-age", "1s")])
+@pytest.mark.parametrize(
+    "setting", [("--retain-size", "100k"), pytest.param(("--retain-age", "1s"), marks=pytest.mark.slow)]
+)
 def test_retention_trims_the_journal_but_not_the_state(setting, model, data):
     with Service(model, "--data", data, *setting) as first, kfstream.Client(first.address) as client:
         for start in range(0, 100_000, 1000):
@@ -176,6 +178,7 @@ def test_a_failing_disk_gives_errors_not_acks_and_service_resumes(model, data):
         assert (client.get("walk").seq, client.get("walk").x[0]) == (3, approx(17 / 7))
 
 
+@pytest.mark.slow
 def test_a_long_failure_leaves_a_gap_in_the_journal_but_none_in_the_state(model, data):
     with Service(model, "--data", data) as first, Peer(first.port, "nothing") as peer:
         usual = resource.prlimit(first.process.pid, resource.RLIMIT_FSIZE)

@@ -21,7 +21,7 @@ class Channel:
 class Shape:
     states: list[str]
     units: list[str]
-    angles: list[int]
+    periods: list[float | None]  # of the states that wrap
     channels: list[Channel]
     delays: dict[str, float]
     nis_bounds: dict[str, list[float]]  # that hold 95%, by sensor
@@ -47,7 +47,7 @@ class Shape:
         return cls(
             states,
             [spec.units.get(state, "") for state in states],
-            [states.index(angle) for angle in spec.angles],
+            [spec.state_periods.get(state) for state in states],
             channels,
             {name: sensor.delay for name, sensor in spec.sensors.items()},
             {name: chdtri(len(each), [0.975, 0.025]).tolist() for name, each in slots.channels.items()},
