@@ -1,22 +1,25 @@
 """What can be said of a model before any data: what it can see, how well, and whether it will keep looking."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from kfstream.errors import ModelError
-from kfstream.estimators.linear_system import Floats, LinearSystem, linear_system, operating_point
-from kfstream.estimators.riccati import gain_and_rest, seen_subspace, steady_covariance
+from kfstream.analysis.conditions import Conditions, conditions_of, most_revealing
+from kfstream.estimators.linear_system import Floats
+from kfstream.estimators.riccati import gains_and_rest, steady_covariance
+from kfstream.estimators.structure import MOST_GROWTH, modes_where
 from kfstream.model.compiled import CompiledModel
 
 _USUAL_STEP = 0.1
-# A filter that needs this many readings to notice a change is as good as blind to it.
-_BLIND_AFTER = 10_000
-_SUSPICIOUSLY_SURE = 1e-9  # steady variance, as a share of the prior's
+# A filter that needs both this many readings and this long to follow a change is as good as blind to it.
+_BLIND_AFTER_READINGS, _BLIND_AFTER_SECONDS = 10_000, 60
+_CURE_FOR_BLINDNESS = (
+    "That is right only for a true constant. Otherwise raise Q, or learn it with `kfstream fit`."
+)
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]])) or "nothing"
 
 
@@ -26,123 +29,107 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
 
 
+def _decay(change: complex) -> float:
+    """In one step, of a mode that is multiplied by 1 + change: as a logarithm."""
+    return -math.log1p(max(2 * change.real + abs(change) ** 2, 1e-15 - 1)) / 2
+
+
 class Check:
     def __init__(self, model: CompiledModel, step: float | None) -> None:
         self._model, self._states, spec = model, model.spec.states, model.spec
         self._assumed = not (spec.dynamics.period or step or spec.steady.step)
         self._step = spec.dynamics.period or step or spec.steady.step or _USUAL_STEP
-        equations = model.equations
-        self._nonlinear = not all(map(equations.is_linear, [equations.dynamics, *equations.sensors]))
-        self._where = "linearize_at" if model.centre is not None else "the initial state"
-        self._nearby = self._system_nearby() if self._nonlinear and model.centre is None else None
-        try:
-            self._system = linear_system(model, model.default_prior, self._step)
-        except ModelError:
-            if self._nearby is None:
-                raise
-            self._system, self._where = (
-                self._nearby,
-                "a state near the initial one, which itself has no finite slope",
-            )
+        self._conditions = conditions_of(model, self._step)
+        self._start, self._best = self._conditions[0], most_revealing(self._conditions)
+        self._system, self._structure = self._start.systems[0], self._best.structure
 
     def sections(self) -> dict[str, list[str]]:
-        seen = seen_subspace(self._system.F, np.vstack(self._system.H))
-        # What is seen does not depend on what is not, so it settles, or fails to, by itself.
-        part = LinearSystem(
-            seen @ self._system.F @ seen.T,
-            seen @ self._system.Q @ seen.T,
-            [H @ seen.T for H in self._system.H],
-            self._system.R,
-        )
-        whole_P, part_P = steady_covariance(self._system), steady_covariance(part) if len(seen) else None
+        P = steady_covariance(self._system, self._structure) if self._best is self._start else None
         return {
             "Model": list(self._summary()),
-            "What the sensors reveal": list(self._observability(seen)),
-            "Steady covariance": list(self._covariance(whole_P, seen, part_P)),
-            "Will it keep listening?": list(self._blindness(part, seen, part_P)),
+            "What the sensors reveal": list(self._observability()),
+            "Steady covariance": list(self._covariance(P)),
+            "Will it keep listening?": list(self._blindness(P)),
         }
 
-    def _system_nearby(self) -> LinearSystem | None:
-        """At a state that is no special case, as rest or the origin often is."""
-        model, prior = self._model, self._model.default_prior
-        x = operating_point(model, prior)
-        x = x + 0.1 * np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.maximum(np.abs(x), 1)
-        try:
-            return linear_system(model, prior, self._step, x)
-        except ModelError:
-            return None
+    def _named(self, chosen: Iterable[bool]) -> list[str]:
+        return [state for state, is_chosen in zip(self._states, chosen, strict=False) if is_chosen]
 
-    def _revealed(self, seen: Floats) -> list[str]:
-        return [
-            state for state, column in zip(self._states, seen.T, strict=False) if column @ column > 1 - 1e-8
-        ]
-
-    def _least_prior_variance(self) -> float:
-        """Not the largest, which may only say that a position is unknown."""
-        variances = self._model.default_prior.P.diagonal()
-        return float(min(variances[variances > 0], default=0))
-
-    def _involved(self, directions: Floats) -> list[str]:
-        weights = np.abs(directions[: len(self._states)]).max(axis=1)
-        return [
-            state
-            for state, weight in zip(self._states, weights, strict=True)
-            if weight > 1e-3 * weights.max()
-        ]
+    def _states_in(self, subspace: Floats) -> list[str]:
+        return self._named(self._structure.states_in(subspace))
 
     def _summary(self) -> Iterator[str]:
-        model, dynamics = self._model, self._model.spec.dynamics
-        form = "continuous" if dynamics.continuous else "discrete"
-        yield f"{model.spec.name} is a {'non' * self._nonlinear}linear, {form} model, filtered by {model.kind}."
+        model, nonlinear = self._model, self._start.place is not None
+        form = "continuous" if model.spec.dynamics.continuous else "discrete"
+        yield f"{model.spec.name} is a {'non' * nonlinear}linear, {form} model, filtered by {model.kind}."
         if model.is_uncertain:
             yield "A scaling is feasible for its uncertainty. The figures below are for the nominal model."
-        if self._nonlinear:
-            yield f"What follows holds at {self._where}; elsewhere it may differ."
-        if any("param" in model.equations.graph.uses(sensor.value) for sensor in model.equations.sensors):
-            yield "It is for the default parameters: measurements that bring their own may reveal more."
+        if nonlinear:
+            yield f"What follows holds at {self._start.place}; elsewhere it may differ."
+        if self._best is self._start and self._start.held:
+            yield f"The figures are for {listed(self._start.held)} as the model gives them."
         hint = " (an assumption: give yours with --step)" * self._assumed
         yield f"It takes every sensor to report every {self._step:g} s{hint}."
 
-    def _observability(self, seen: Floats) -> Iterator[str]:
-        system, names = self._system, list(self._model.channels)
-        revealed = self._revealed(seen)
-        hidden = [state for state in self._states if state not in revealed]
+    def _proviso(self, conditions: Conditions) -> str:
+        varying, parts = conditions.varying, []
+        if varying:
+            parts.append(f"{listed(varying)} {'vary' if varying[1:] else 'varies'} between measurements")
+        if conditions.place != self._start.place:
+            parts.append("the state moves")
+        return " and ".join(parts)
+
+    def _observability(self) -> Iterator[str]:
+        names, structure = list(self._model.channels), self._structure
+        hidden = self._named(structure.hidden_states())
+        at_first = [s for s in self._named(self._start.structure.hidden_states()) if s not in hidden]
         if not hidden:
-            yield "Every state can be observed."
+            yield f"Every state can be observed{f', if {self._proviso(self._best)}' * bool(at_first)}."
         else:
-            yield f"WARNING: {_listed(hidden)} cannot be observed from {_listed(names)}."
-            if mixed := [
-                state for state in hidden if np.abs(seen[:, self._states.index(state)]).sum() > 1e-6
-            ]:
-                yield f"The readings give only a mixture of {_listed(mixed)}, and cannot tell them apart."
-            if self._nearby and not set(hidden) - set(
-                self._revealed(seen_subspace(self._nearby.F, np.vstack(self._nearby.H)))
-            ):
-                yield "That is special to this state: at one nearby, every state can be observed."
-            else:
-                yield "Add a sensor that depends on them, or take them out of the model."
-        for name, H in zip(names, system.H, strict=True) if len(names) > 1 else ():
-            alone = self._revealed(seen_subspace(system.F, H))
-            missed = [state for state in self._states if state not in alone]
-            yield f"{name} alone " + (
-                f"cannot observe {_listed(missed)}." if missed else "observes every state."
+            yield f"WARNING: {listed(hidden)} cannot be observed from {listed(names)}."
+            if mixed := [state for state in self._states_in(structure.seen) if state in hidden]:
+                yield f"The readings give only a mixture of {listed(mixed)}, and cannot tell them apart."
+            yield "Add a sensor that depends on them, or take them out of the model."
+        if at_first and self._best.varying:
+            yield f"While nothing varies, the readings do not reveal {listed(at_first)}."
+        elif at_first:
+            yield f"At {self._start.place} the readings miss {listed(at_first)}. That is special to this state."
+        for index, name in enumerate(names if len(names) > 1 else ()):
+            alone = most_revealing(each.with_only(index) for each in self._conditions)
+            missed = self._named(alone.structure.hidden_states())
+            verdict = f"cannot observe {listed(missed)}" if missed else "observes every state"
+            proviso = "" if missed else self._proviso(alone)
+            yield f"{name} alone {verdict}{f', if {proviso}' * bool(proviso)}."
+
+    def _covariance(self, P: Floats | None) -> Iterator[str]:
+        structure = self._structure
+        growing, unsettled = self._states_in(structure.unbounded), self._states_in(structure.undetectable)
+        if growing:
+            yield f"WARNING: there is none. The uncertainty in {listed(growing)} does not settle."
+        if kept := [state for state in unsettled if state not in growing]:
+            yield f"WARNING: the uncertainty in {listed(kept)} depends on initial.P for ever."
+        if not (states := [state for state in self._states if state not in unsettled]):
+            return
+        if self._best is not self._start:
+            yield f"It depends on how {self._proviso(self._best)}. `kfstream replay --plot` shows it for a log."
+        elif P is not None:
+            yield from self._figures(P, states)
+        elif (growth := structure.growth(structure.settling)) > MOST_GROWTH:
+            yield (
+                f"WARNING: an error grows about 1e{growth / math.log(10):.0f} times between readings, "
+                "so the covariance is lost to rounding. Read the sensors more often."
+            )
+        else:
+            yield (
+                "WARNING: the covariance settles in theory, but at this step it is lost to rounding. "
+                "Try another step, or states that the sensors read more directly."
             )
 
-    def _covariance(self, whole_P: Floats | None, seen: Floats, part_P: Floats | None) -> Iterator[str]:
-        states, P = self._states, whole_P
-        if whole_P is None:
-            states = self._revealed(seen) if part_P is not None else []
-            growing = [state for state in self._states if state not in states]
-            yield f"WARNING: there is none. The uncertainty in {_listed(growing)} does not settle."
-            P = None if part_P is None else seen.T @ part_P @ seen
-        if P is None or not states:
-            return
-        after = P
-        for H, R in zip(self._system.H, self._system.R, strict=True):
-            after = gain_and_rest(after, H, R)[1]
+    def _figures(self, P: Floats, states: list[str]) -> Iterator[str]:
         index = [self._states.index(state) for state in states]
-        before, after = P[np.ix_(index, index)], after[np.ix_(index, index)]
+        before, after = P[np.ix_(index, index)], gains_and_rest(P, self._system)[1][np.ix_(index, index)]
         deviations = np.sqrt(np.maximum([np.diag(before), np.diag(after)], 0)).T
+        before[np.abs(before) < 1e-13 * np.outer(deviations[:, 0], deviations[:, 0])] = 0  # rounding error
         rows = [
             [s, f"{a:.4g}", f"{b:.4g}", self._model.spec.units.get(s, "")]
             for s, (a, b) in zip(states, deviations, strict=True)
@@ -157,36 +144,43 @@ class Check:
             eigenvalues = np.maximum(np.linalg.eigvalsh(matrix)[::-1], 0)
             yield f"Eigenvalues {when} a reading: {', '.join(f'{value:.6g}' for value in eigenvalues)}"
 
-    def _blindness(self, part: LinearSystem, seen: Floats, P: Floats | None) -> Iterator[str]:
-        if not len(seen):
+    def _blindness(self, P: Floats | None) -> Iterator[str]:
+        structure = self._structure
+        constant = listed(self._states_in(structure.constant))
+        if not len(structure.seen):
             yield "WARNING: the readings do not depend on the state, so the filter is blind from the start."
-            return
-        carried, after = np.eye(len(seen)), P
-        for H, R in zip(part.H, part.R, strict=True) if after is not None else ():
-            K, after = gain_and_rest(after, H, R)  # type: ignore[arg-type]
-            carried -= K @ H @ carried
-        poles, modes = np.linalg.eig(part.F @ carried)
-        slow = np.abs(poles) > math.exp(-1 / _BLIND_AFTER)
-        memory = (
-            -1 / math.log(max(np.abs(poles).max(), 1e-300)) if np.abs(poles).max() < 1 - 1e-12 else math.inf
-        )
-        if slow.any():
-            outcome = (
-                "its gain falls to zero"
-                if math.isinf(memory)
-                else f"it needs {memory:.2g} readings to follow a change"
-            )
-            yield (
-                f"WARNING: the filter will go blind to {_listed(self._involved(seen.T @ modes[:, slow]))}: "
-                f"Q is so small beside R that {outcome}."
-            )
-            yield "That is right only for a true constant. Otherwise raise Q, or learn it with `kfstream fit`."
-        elif P is not None and np.trace(P) < _SUSPICIOUSLY_SURE * self._least_prior_variance():
-            yield "WARNING: Q and R are so small that the covariance falls below a billionth of initial.P."
-            yield (
-                "If the real noise is larger the filter will be overconfident, and with a gate it will go blind. "
-                "Check their units (they are variances), or learn them with `kfstream fit`."
-            )
+        elif len(structure.constant) and self._best.varying:  # a regression, whose weights should be constant
+            yield f"No noise drives {constant}, so each reading counts for less than the one before."
+            yield _CURE_FOR_BLINDNESS
+        elif len(structure.constant):
+            yield f"WARNING: the filter will go blind to {constant}: with no noise there, its gain falls to zero."
+            yield _CURE_FOR_BLINDNESS
+        elif P is None:
+            yield "Its gain does not fall to zero, but how fast an error fades cannot be said."
         else:
-            readings = math.ceil(memory)
+            yield from self._memory(P)
+
+    def _memory(self, P: Floats) -> Iterator[str]:
+        seen = self._structure.seen
+        into, back = self._structure.coordinates(seen)
+        part, taken = self._system.part(into, back), np.zeros((len(seen), len(seen)))
+        for K, H in zip(gains_and_rest(into @ P @ into.T, part)[0], part.H, strict=True):
+            taken += K @ (H - H @ taken)
+        change = part.change - part.F @ taken
+        readings = 1 / max(min(map(_decay, np.linalg.eigvals(change))), 1e-300)
+        limit = max(_BLIND_AFTER_READINGS, _BLIND_AFTER_SECONDS / self._step)
+        if readings <= limit:
+            readings = math.ceil(readings)
             yield f"Yes. An error fades within about {readings} reading(s), or {readings * self._step:g} s."
+            return
+        # The diagonal of the projector onto the slow modes is each state's share in them, in any units.
+        right, left = (
+            modes_where(each, lambda pole: _decay(pole) * limit < 1) for each in (change, change.T)
+        )
+        shares = np.abs(np.diag(seen.T @ right.T @ np.linalg.pinv(left @ right.T) @ left @ seen))
+        shares = shares[: len(self._states)]
+        yield (
+            f"WARNING: the filter will go blind to {listed(self._named(shares >= 0.03 * shares.max()))}: "
+            f"Q is so small beside R that it needs {readings:.2g} readings to follow a change."
+        )
+        yield _CURE_FOR_BLINDNESS

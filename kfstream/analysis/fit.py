@@ -1,140 +1,189 @@
 """Learning noise levels and parameters from a log, by maximum likelihood."""
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import optimize
 
+from kfstream.analysis import doubts, suspects
+from kfstream.analysis.check import listed
+from kfstream.analysis.likelihood import NEVER, Pass, Runner, blanked
+from kfstream.analysis.search import WITHIN_CHANCE, Search
+from kfstream.analysis.suspects import Mask
 from kfstream.analysis.unknowns import Unknowns
-from kfstream.errors import LogError, ModelError
-from kfstream.loading import compile_model
+from kfstream.errors import LogError
 from kfstream.mapping.logs import MappedLogs
 from kfstream.model.compiled import CompiledModel, Floats
-from kfstream.replaying.fleet import Fleet
-from kfstream.replaying.run import batches_of
-from kfstream.replaying.source import joined, sorted_whole
 from kfstream.timeline import records as r
-from kfstream.timeline.engine import Engine
-from kfstream.timeline.records import Results
+from kfstream.timeline.rows import Rows
 
-_DECADE = math.log(10)
-_REACH = 15 * _DECADE  # how far from its start a value may go
-_MOST_ROUNDS = 8
-_MOST_GATINGS = 4
-_SUSPECT = 2.0  # a loss of log-likelihood under this is within chance
+_EXPLORED_ROWS = 5000  # the wide search runs on no more than these
+_MOST_GATINGS = 8
+_LEAST_MEDIAN_NIS = 0.18  # as a share of the mean; Gaussian noise gives 0.45 or more
+_BEYOND_CHANCE = 15.0  # as a gain in log-likelihood
 
 
 @dataclass(frozen=True)
 class Fit:
     values: dict[str, float]  # by parameter
     vague: list[str]  # the parameters that the log hardly determines
+    together: list[list[str]]  # groups of parameters that can make up for each other
     log_likelihoods: tuple[float, float]  # before and after
     readings: int
-    outliers: int
+    outliers: dict[str, int]  # by sensor
+    converged: bool
+    warnings: list[str]
 
 
-class _Likelihood:
-    """Of one log, at a point of the search. A step of one there changes a value by a factor of about e."""
+@dataclass(frozen=True)
+class _Candidate:
+    """A fit to the readings that a mask leaves."""
 
-    def __init__(self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs) -> None:
-        source: dict[str, Any] = unknowns.adjustable(model.source) | {"adaptive": False}
-        if model.kind not in ("kf", "ekf", "ukf"):  # only the optimal gain gives the likelihood
-            source["filter"] = "kf" if model.centre is not None else "ekf"
-        self.gated = compile_model(source)
-        ungated = {name: sensor | {"gate": None} for name, sensor in source["sensors"].items()}
-        self._fleet = Fleet(Engine(compile_model(source | {"sensors": ungated}), live=False))
-        self._unknowns = unknowns.each
-        batches = sorted_whole(engine := self._fleet.engine, batches_of(logs, self._fleet))
-        self._all_rows = joined(engine, (chunk for batch in batches for chunk in batch.chunks))
-        if not len(self._all_rows):
-            raise LogError(f"{logs.logs[0].name}: has no measurements")
-        self._rows = self._all_rows
-        self._tolerated = math.inf
-        self.runs = 0
-
-    def values(self, point: Floats) -> dict[str, float]:
-        # A parameter moves in proportion while it is large, like a noise level, but can also pass through zero.
-        return {
-            each.param: each.start * math.exp(step)
-            if each.is_noise
-            else each.start / 10 * math.sinh(step + math.asinh(10))
-            if each.start
-            else math.sinh(step)
-            for each, step in zip(self._unknowns, point.tolist(), strict=True)
-        }
-
-    def _run(self, engine: Engine, rows: Any, point: Floats) -> Any:
-        """The outcome of each row."""
-        values, lines = self.values(point), self._fleet.by_address
-        usual = engine.prior(values)
-        for line, (params, initial) in zip(lines.values(), self._fleet.starts, strict=True):
-            engine.reset(line, engine.prior(values | (params or {}), initial) if params or initial else usual)
-        words, out, start, outcomes = engine.as_words(rows), Results(1024, engine.states), 0, []
-        while start < len(words):
-            out.count = 0
-            start = engine.run(words, out, lines.__getitem__, start)
-            outcomes.append(out.facts[: out.count, r.OUTCOME].copy())
-        self.runs += 1
-        return np.concatenate(outcomes)
-
-    def __call__(self, point: Floats) -> float:
-        engine = self._fleet.engine
-        try:
-            outcomes = self._run(engine, self._rows, point)
-        except ModelError:
-            return -math.inf
-        # Leaving readings out must never be a way to a better score.
-        invalid = int(np.count_nonzero(outcomes == r.INVALID))
-        self._tolerated = min(self._tolerated, invalid)
-        self.readings = int(np.count_nonzero(outcomes == r.UPDATED))
-        total = sum(engine.newest(line).log_likelihood for line in self._fleet.by_address.values())
-        return total if invalid == self._tolerated else -math.inf
-
-    def leave_out_gated(self, point: Floats) -> int:
-        """Blank the readings that the model's gates refuse at this point. Returns their number."""
-        gated = self._run(Engine(self.gated, live=False), self._all_rows, point) == r.GATED
-        self._rows = self._all_rows.copy()
-        self._rows["z"][gated] = np.nan
-        return int(np.count_nonzero(gated))
+    mask: Mask
+    widening: Floats  # what initial.P had to grow by
+    search: Search
+    score: float  # of all the readings, those left out too
 
 
-def _stride(score: Callable[[Floats], float], point: Floats, directions: Floats) -> Floats:
-    """Go by decades along each direction while that helps. It crosses plateaus, where slopes say nothing."""
-    best = score(point)
-    for direction in directions:
-        for step in (_DECADE * direction, -_DECADE * direction):
-            trial, flat = point, 0
-            while flat < 6 and np.abs(trial := trial + step).max() <= _REACH:
-                value = score(trial)
-                if value > best + 0.01:
-                    point, best, flat = trial, value, 0
-                elif value < best - _SUSPECT:
-                    break
-                else:
-                    flat += 1
-    return point
+class _Fitter:
+    def __init__(self, runner: Runner, rows: Rows) -> None:
+        self._runner, self._rows, self._sensors = runner, rows, list(runner.model.spec.sensors)
+        self.start = np.array([each.start for each in runner.unknowns], np.float64)
+        self._as_given = np.zeros(len(runner.model.spec.states))
+
+    def search(self, rows: Rows, values: Floats, widening: Floats) -> Search:
+        return Search(lambda trial: self._runner.run(rows, trial, widening), self._runner.unknowns, values)
+
+    def _explored(self, rows: Rows, values: Floats, widening: Floats) -> Search:
+        (search := self.search(rows[:_EXPLORED_ROWS], values, widening)).explore()
+        search.keep_where_idle(self.start)
+        if len(rows) > _EXPLORED_ROWS:
+            (search := self.search(rows, search.values, widening)).explore(thorough=False)
+            search.keep_where_idle(self.start)
+        return search
+
+    def _widening(self, rows: Rows, search: Search) -> Floats:
+        """A wider prior only costs likelihood, unless the log starts where the prior rules out."""
+
+        def score(widening: Floats) -> float:
+            return self.search(rows, search.values, widening).rescaled(search.values)[1]
+
+        variances = self._runner.model.default_prior.P.diagonal()
+        unit = np.where(np.isinf(variances), 0, np.where(variances > 0, variances, 1))
+        if not unit.any():
+            return self._as_given
+        height, widening = max(
+            ((score(unit * 1e4**k), unit * 1e4**k) for k in range(1, 8)), key=lambda x: x[0]
+        )
+        for state in np.flatnonzero(unit) if height > search.best.score else ():
+            fewer = np.where(np.arange(len(unit)) == state, 0, widening)
+            if (other := score(fewer)) > height - WITHIN_CHANCE:
+                height, widening = other, fewer
+        return widening if height > search.best.score + _BEYOND_CHANCE else self._as_given
+
+    def _candidate(self, mask: Mask, widening: Floats, search: Search) -> _Candidate:
+        score = search.best.score + suspects.log_likelihood_as_outliers(self._rows, mask)
+        return _Candidate(mask, widening, search, score - _BEYOND_CHANCE * widening.any())
+
+    def afresh(self, mask: Mask, values: Floats) -> _Candidate:
+        rows = blanked(self._rows, mask)
+        search = self._explored(rows, values, self._as_given)
+        if (widening := self._widening(rows, search)).any():
+            search = self._explored(rows, search.values, widening)
+        return self._candidate(mask, widening, search)
+
+    def _refused(self, best: _Candidate, values: Floats, gated: Collection[str]) -> Iterator[Mask]:
+        """By the running filter. Recovery takes a burst of outliers for the truth; without it a true jump is lost."""
+        early = suspects.at_the_start(self._rows, best.mask)
+        rows = blanked(self._rows, early)
+        for recover in dict.fromkeys([self._runner.model.spec.stream.recover, NEVER]):
+            yield early | (self._runner.run(rows, values, best.widening, gated, recover).outcomes == r.GATED)
+
+    def _of(self, sensors: Collection[str]) -> Mask:
+        return np.isin(self._rows["sensor"], [self._sensors.index(name) for name in sensors])
+
+    def without_outliers(self, best: _Candidate, gated: Collection[str]) -> _Candidate:
+        """Gates judge by the noise that is being learnt, so the two take turns.
+
+        Many outliers make the noise so large that they pass the gates, so it also starts without the suspects.
+        """
+        suspected = best.mask | (suspects.far_from_neighbours(self._rows) & self._of(gated))
+        starts = (
+            [best] if np.array_equal(suspected, best.mask) else [best, self.afresh(suspected, self.start)]
+        )
+        best, tried = max(starts, key=_score), [start.mask for start in starts]
+        # The model's own values may be good enough to judge by, and outliers have not spoilt them.
+        judges = [self.start, *(start.search.values for start in starts)]
+        for _ in range(_MOST_GATINGS):
+            before = best
+            for values in judges:
+                for mask in self._refused(before, values, gated):
+                    is_new = not any(np.array_equal(mask, other) for other in tried)
+                    if is_new and mask.sum() <= max(before.mask.sum(), len(mask) / 2):
+                        tried.append(mask)
+                        search = self.search(blanked(self._rows, mask), values, before.widening)
+                        search.follow_slope()
+                        best = max(best, self._candidate(mask, before.widening, search), key=_score)
+            if best is before:
+                break
+            judges = [best.search.values]
+        return best if any(best is start for start in starts) else self.afresh(best.mask, best.search.values)
 
 
-def _climb(score: Callable[[Floats], float], point: Floats, noises: Floats) -> Floats:
-    directions = np.vstack([noises, np.eye(len(point))]) if noises.sum() > 1 else np.eye(len(point))
-    for round in range(_MOST_ROUNDS):
-        start = _stride(score, point, directions)
-        height = score(start)
-        if not math.isfinite(height):
-            raise LogError("the filter fails on this log whatever the noise; `kfstream replay` shows where")
-        if round and np.array_equal(start, point):
-            break
+def _score(candidate: _Candidate) -> float:
+    return candidate.score
 
-        def loss(trial: Floats, height: float = height) -> float:
-            return min(height - score(trial), 1e6 + abs(height))
 
-        bounds = [(-_REACH, _REACH)] * len(point)
-        options = {"eps": 1e-5, "ftol": 1e-7, "maxiter": 200}
-        point = optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds, options=options).x
-    return point
+def _sensors_in(model: CompiledModel, rows: Rows) -> str:
+    return listed([name for index, name in enumerate(model.spec.sensors) if index in rows["sensor"]])
+
+
+def _is_exact(rows: Rows, done: Pass) -> bool:
+    """Whether the readings are predicted to their last digits."""
+    sizes = np.abs(rows["z"])
+    size = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1
+    return not done.channels or -done.log_likelihood / done.channels < math.log(1e-14 * size)
+
+
+def _warnings(runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candidate) -> Iterator[str]:
+    model, search = runner.model, best.search
+    if stuck.any():
+        yield (
+            f"{_sensors_in(model, runner.rows[stuck])} stayed at one value for {stuck.sum()} readings, "
+            "as a stuck sensor does, so those were left out"
+        )
+    powers = np.array([each.power for each in runner.unknowns])
+    with np.errstate(all="ignore"):
+        inflation = np.abs(search.values / all_gated.search.values) ** powers
+    nis = all_gated.search.best.nis[all_gated.search.best.nis > 0]
+    if _is_exact(runner.rows[~best.mask], search.best):
+        yield "the readings follow the model almost exactly, so this log says nothing of their noise"
+    elif len(nis) >= 100 and np.median(nis) < _LEAST_MEDIAN_NIS * nis.mean():
+        yield (
+            "a few large surprises set these values, and most readings have far less noise. If the state jumps, "
+            "fit a part of the log without a jump; `kfstream replay --plot` shows where"
+        )
+    if all_gated.score > best.score + _BEYOND_CHANCE and (inflation > 1.2).any():
+        wild = all_gated.mask & ~best.mask
+        yield (
+            f"{wild.sum()} wild reading(s) of {_sensors_in(model, runner.rows[wild])} make the noise seem larger than "
+            "it is. To leave such outliers out, here and in the filter, give the sensor gate = 0.999 and fit again"
+        )
+    elif best.widening.any():
+        states = listed([state for state, more in zip(model.spec.states, best.widening, strict=True) if more])
+        yield (
+            f"initial.P is too narrow: the log starts far from initial.x in {states}. These values were learnt "
+            "with a wider prior, and the filter needs one too: write inf there in initial.P, or correct initial.x"
+        )
+    if invalid := search.best.count(r.INVALID):
+        yield f"the filter cannot apply {invalid} reading(s), so they were left out; `kfstream replay` shows why"
+    if not search.converged:
+        yield (
+            "the search did not converge, so these values may not be the best. "
+            "Fit again from the tuned model, or learn fewer values with --fix"
+        )
 
 
 def fit(
@@ -144,38 +193,32 @@ def fit(
     progress: Callable[[int, float], None],
 ) -> Fit:
     """`progress` gets the number of passes over the log so far, and the best log-likelihood."""
-    likelihood = _Likelihood(model, unknowns, logs)
-    origin = point = np.zeros(len(unknowns.each))
-    best = likelihood(origin)
-    if likelihood.readings <= len(origin):
-        raise LogError(f"{likelihood.readings} usable reading(s) are too few to learn {len(origin)} value(s)")
+    passes, highest = 0, -math.inf
 
-    def score(trial: Floats) -> float:
-        nonlocal best
-        value = likelihood(trial)
-        best = max(best, value)
-        progress(likelihood.runs, best)
-        return value
+    def on_pass(log_likelihood: float) -> None:
+        nonlocal passes, highest
+        passes, highest = passes + 1, max(highest, log_likelihood)
+        progress(passes, highest)
 
-    noises, outliers = np.array([float(each.is_noise) for each in unknowns.each]), 0
-    point = _climb(score, point, noises)
-    # Gates judge by the noise that is being learnt, so the two take turns.
-    for _ in range(_MOST_GATINGS if any(sensor.gate for sensor in model.spec.sensors.values()) else 0):
-        before, outliers = outliers, likelihood.leave_out_gated(point)
-        best = -math.inf
-        point = _climb(score, point, noises)
-        if outliers == before:
-            break
-    height = score(point)
-    vague = [
-        each.param
-        for each, step in zip(unknowns.each, _DECADE * np.eye(len(point)), strict=True)
-        if max(score(point + step), score(point - step)) > height - _SUSPECT
-    ]
+    runner, names = Runner(model, unknowns, logs, on_pass), [each.param for each in unknowns.each]
+    rows = blanked(runner.rows, stuck := suspects.stuck(runner.rows))
+    if (count := np.isfinite(rows["z"]).any(axis=1).sum()) <= len(names):
+        raise LogError(f"{count} usable reading(s) are too few to learn {len(names)} value(s)")
+    fitter = _Fitter(runner, rows)
+    best = fitter.afresh(np.zeros(len(rows), bool), fitter.start)
+    if not best.search.best.count(r.UPDATED) or not math.isfinite(best.score):
+        raise LogError("the filter fails on this log whatever the noise; `kfstream replay` shows where")
+    if gated := [name for name, sensor in model.spec.sensors.items() if sensor.gate]:
+        best = fitter.without_outliers(best, gated)
+    all_gated = best if len(gated) == len(model.channels) else fitter.without_outliers(best, model.channels)
+    search = best.search
     return Fit(
-        likelihood.values(point),
-        vague,
-        (likelihood(origin), likelihood(point)),
-        likelihood.readings,
-        outliers,
+        dict(zip(names, search.values.tolist(), strict=True)),
+        [names[index] for index in doubts.vague(search, np.array([each.power for each in unknowns.each]))],
+        [[names[index] for index in group] for group in doubts.together(search)],
+        (search.run(fitter.start).log_likelihood, search.best.log_likelihood),
+        search.best.count(r.UPDATED),
+        dict(Counter(list(model.channels)[index] for index in rows["sensor"][best.mask])),
+        search.converged,
+        list(_warnings(runner, stuck, best, all_gated)),
     )

@@ -1,10 +1,13 @@
 """Which numbers of a model are to be learnt, and how learnt values go back into it."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from kfstream.errors import ModelError, quoted, suggestion
 from kfstream.model.compiled import CompiledModel
@@ -18,7 +21,8 @@ class Unknown:
     label: str
     param: str  # that stands for it in the model being fitted
     start: float
-    is_noise: bool  # so it keeps its sign
+    # For a noise level, which keeps its sign: 1 if it acts as a variance, 2 as a deviation, -1 as a weight.
+    power: float = 0
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ class Unknowns:
                     taken.add(name)
                     is_number = not together and not isinstance(entry, str)
                     label = key + ("" if row is None else f"[{row}]") + ("" if is_number else " (factor)")
-                    self.each.append(Unknown(label, name, 1.0, is_noise=True))
+                    self.each.append(Unknown(label, name, 1.0, power=1))
                     self.shown_as[name] = entry if is_number else 1.0
         for at, entry in cells.items():
             if entry != 0:
@@ -103,14 +107,35 @@ def _cells(value: Any, at: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ..
         yield from _cells(entry, (*at, index))
 
 
+def variables_in(model: CompiledModel, kind: str, nodes: Iterable[Node]) -> set[str]:
+    """The names of each "param" or "input" that the nodes depend on."""
+    graph, names = model.equations.graph, list(model.spec.params if kind == "param" else model.spec.inputs)
+    if kind == "input":
+        names += [names[index] for index, _ in model.equations.delays.inputs]
+    operations = (graph.operations[node] for node in graph.reachable(nodes))
+    return {names[int(operation.value)] for operation in operations if operation.name == kind}
+
+
+def _power(model: CompiledModel, index: int) -> float:
+    """The power of a parameter in the variance that follows it most closely."""
+    prior, step = model.default_prior, model.spec.dynamics.period or 1
+    x, variances = model.extend(prior)[0], []
+    for factor in (1, 2):
+        params = prior.params * np.where(np.arange(len(prior.params)) == index, factor, 1)
+        noises = (
+            model.code.evaluate(i, x, model.inputs, params, step)[2] for i in range(1 + len(model.channels))
+        )
+        variances.append(np.concatenate([noise.diagonal() for noise in noises]))
+    with np.errstate(all="ignore"):
+        powers = np.log2(variances[1] / variances[0])
+    return float(np.round(max(powers[np.isfinite(powers)], key=abs, default=0))) or 1.0
+
+
 def find_unknowns(model: CompiledModel, params: Sequence[str], fixed: Sequence[str]) -> Unknowns:
     """Q and each R but the `fixed` ones, and the chosen `params`. Zero variances stay zero."""
     spec, equations, names = model.spec, model.equations, list(model.spec.params)
 
-    def params_in(nodes: Any) -> set[str]:
-        operations = (equations.graph.operations[node] for node in equations.graph.reachable(nodes))
-        return {names[int(index)] for kind, _, index in operations if kind == "param"}
-
+    params_in = partial(variables_in, model, "param")
     noises: dict[str, tuple[Path, Any, list[list[Node]]]] = {
         "Q": (("dynamics", "Q"), spec.dynamics.Q, equations.dynamics.noise)
     }
@@ -133,7 +158,9 @@ def find_unknowns(model: CompiledModel, params: Sequence[str], fixed: Sequence[s
         else:
             unknowns.add_covariance(key, path, value, taken)
     unknowns.each += [
-        Unknown(name, name, spec.params[name], name in levels) for name in names if name in {*levels, *params}
+        Unknown(name, name, spec.params[name], _power(model, names.index(name)) if name in levels else 0)
+        for name in names
+        if name in {*levels, *params}
     ]
     if not unknowns.each:
         raise ModelError(

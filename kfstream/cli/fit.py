@@ -44,6 +44,7 @@ def fit(
     import tomlkit
 
     from kfstream.analysis import fit as fitting
+    from kfstream.analysis.check import listed
     from kfstream.analysis.unknowns import find_unknowns, put
     from kfstream.loading import compile_model
     from kfstream.mapping.logs import MappedLogs
@@ -60,24 +61,24 @@ def fit(
         for where, value in unknowns.changes(result.values):
             put(document, where, value)
         file.write(tomlkit.dumps(document).encode(errors="surrogateescape"))
-    left_out = f", leaving out {result.outliers} that the gates refuse" if result.outliers else ""
+    outliers = listed([f"{count} of {sensor}" for sensor, count in result.outliers.items()])
+    left_out = f", leaving out {outliers} that the filter refuses" if result.outliers else ""
     _log.info(
         "log-likelihood %.4f -> %.4f, on %d readings%s", *result.log_likelihoods, result.readings, left_out
     )
-    width = max(len(each.label) for each in unknowns.each)
+    labels = {each.param: each.label for each in unknowns.each}
+    doubts = dict.fromkeys(result.vague, "  (this log hardly determines it)")
+    for group in result.together:
+        for name in group:
+            others = listed([labels[other] for other in group if other != name])
+            doubts[name] = f"  (determined only together with {others})"
+    width = max(map(len, labels.values()))
     for each in unknowns.each:
-        unit, doubt = (
-            unknowns.shown_as.get(each.param, 1),
-            "  (this log hardly determines it)" * (each.param in result.vague),
-        )
-        _log.info(
-            "  %-*s  %.6g -> %.6g%s",
-            width,
-            each.label,
-            each.start * unit,
-            result.values[each.param] * unit,
-            doubt,
-        )
+        unit = unknowns.shown_as.get(each.param, 1)
+        before, after = each.start * unit, result.values[each.param] * unit
+        _log.info("  %-*s  %.6g -> %.6g%s", width, each.label, before, after, doubts.get(each.param, ""))
+    for warning in result.warnings:
+        _log.warning("%s", warning)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """What `steady` and `robust` work out before the first reading."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -36,7 +36,8 @@ def steady_gains(model: CompiledModel, prior: Prior) -> Floats:
 
 
 def _steady_gains(model: CompiledModel, prior: Prior) -> Floats:
-    from kfstream.estimators.riccati import gain_and_rest, steady_covariance
+    from kfstream.estimators.riccati import gains_and_rest, steady_covariance
+    from kfstream.estimators.structure import Structure
 
     step = model.spec.dynamics.period or model.spec.steady.step
     if step is None:
@@ -45,27 +46,30 @@ def _steady_gains(model: CompiledModel, prior: Prior) -> Floats:
             "Give the interval in seconds: [steady] step = 0.1"
         )
     system = linear_system(model, prior, step)
-    P = steady_covariance(system)
-    if P is None:
+    structure = Structure([system])
+    if len(structure.unbounded):
         raise ModelError(
             "filter: there is no steady gain, as the covariance never settles; `kfstream check` says why"
         )
-    gains = []
-    for H, R in zip(system.H, system.R, strict=True):
-        K, P = gain_and_rest(P, H, R)
-        gains.append(K.T)
-    if not np.any(np.vstack(gains)):
+    P = steady_covariance(system, structure)
+    if P is None:
+        raise ModelError(
+            f"filter: the steady gain for a step of {step:g} s is lost to rounding; `kfstream check` says why"
+        )
+    gains = np.vstack([K.T for K in gains_and_rest(P, system)[0]])
+    if not gains.any():
         raise ModelError(
             "filter: the steady gain is zero, so every reading would be ignored; raise Q, or use kf"
         )
-    return np.vstack(gains)
+    return np.ascontiguousarray(gains)
 
 
 def _robust_scaling(model: CompiledModel) -> float:
     """The scaling of `estimators.robust` with the least steady bound on the error."""
     from scipy import linalg, optimize
 
-    from kfstream.estimators.riccati import gain_and_rest, seen_subspace, solve_riccati
+    from kfstream.estimators.riccati import gain_and_rest, solve_riccati
+    from kfstream.estimators.structure import Structure
 
     spec, prior = model.spec.dynamics, model.default_prior
     if not spec.continuous and spec.period is None:
@@ -80,27 +84,38 @@ def _robust_scaling(model: CompiledModel) -> float:
             "uncertainty: M, or the slope by the states, is zero or not finite at the initial state"
         )
     MM = MM * length**2
-    seen, H, R = seen_subspace(system.F, E), np.vstack(system.H), linalg.block_diag(*system.R)
+    H, R = np.vstack(system.H), linalg.block_diag(*system.R)
+    widened = replace(system, W=system.W + MM * (np.trace(system.W) / np.trace(MM) or 1))
+    by_sensors, by_uncertainty = Structure([widened]), Structure([replace(widened, H=[E])])
+    into, back = by_uncertainty.coordinates(by_uncertainty.seen)
     # What counts is that the scaling is feasible for the uncertainty, also if Q is zero.
-    Q = system.Q if np.any(seen @ system.Q @ seen.T) else system.Q + MM
+    Q = system.Q if np.any(into @ system.Q @ into.T) else system.Q + MM
     shown = len(model.spec.states)
 
     def share(log_a: float) -> float:
         """a trace(E X E') at the steady X: feasible if under one."""
-        a, seen_E = math.exp(log_a), E @ seen.T
-        X = solve_riccati(seen @ system.F @ seen.T, seen @ (Q + MM / a) @ seen.T, seen_E, -np.eye(len(E)) / a)
+        a, seen_E = math.exp(log_a), E @ back
+        X = solve_riccati(into @ system.F @ back, into @ (Q + MM / a) @ into.T, seen_E, -np.eye(len(E)) / a)
         return math.inf if X is None else float(a * np.trace(seen_E @ X @ seen_E.T))
 
     def cost(log_a: float) -> float:
-        a = math.exp(log_a)
-        P = solve_riccati(system.F, Q + MM / a, np.vstack([H, E]), linalg.block_diag(R, -np.eye(len(E)) / a))
-        return math.log(
-            share(log_a) / a if P is None else np.trace(gain_and_rest(P, H, R)[1][:shown, :shown]) + 1e-300
-        )
+        a, P = math.exp(log_a), None
+        into, back = by_sensors.coordinates(by_sensors.settling)
+        if not len(by_sensors.unbounded):
+            P = solve_riccati(
+                into @ system.F @ back,
+                into @ (Q + MM / a) @ into.T,
+                np.vstack([H, E]) @ back,
+                linalg.block_diag(R, -np.eye(len(E)) / a),
+            )
+        if P is None:
+            return math.log(share(log_a) / a)
+        return math.log(np.trace(gain_and_rest(back @ P @ back.T, H, R)[1][:shown, :shown]) + 1e-300)
 
     # At the low end the uncertainty dwarfs Q, so what fails there fails everywhere.
     low = math.log(np.trace(MM) / np.trace(Q)) - 18
-    stable = max(abs(np.linalg.eigvals(system.F))) <= 1 + 1e-5 * length
+    stable = by_sensors.growth(np.eye(model.size)) <= 1e-5 * length
+    stable &= by_uncertainty.growth(by_uncertainty.seen) < 0
     if not (stable and share(low) < 1):
         raise ModelError(
             "filter: no scaling is feasible for robust: within the declared uncertainty the system may be "

@@ -1,13 +1,16 @@
 """Where a linear filter's covariance settles."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
 
 from kfstream.estimators.linear_system import Floats, LinearSystem
+from kfstream.estimators.structure import Structure
 
-_MOST_ITERATIONS = 3000
+_MOST_IMPROVEMENTS = 300
+_MOST_DOUBLINGS = 200
 
 
 def gain_and_rest(P: Floats, H: Floats, R: Floats) -> tuple[Floats, Floats]:
@@ -17,6 +20,15 @@ def gain_and_rest(P: Floats, H: Floats, R: Floats) -> tuple[Floats, Floats]:
     K = (P @ H.T / scale) @ np.linalg.pinv(S / np.outer(scale, scale), hermitian=True) / scale
     rest = np.eye(len(P)) - K @ H
     return K, rest @ P @ rest.T + K @ R @ K.T
+
+
+def gains_and_rest(P: Floats, system: LinearSystem) -> tuple[list[Floats], Floats]:
+    """The gain of each sensor in turn, and the covariance that they leave."""
+    gains = []
+    for H, R in zip(system.H, system.R, strict=True):
+        K, P = gain_and_rest(P, H, R)
+        gains.append(K)
+    return gains, P
 
 
 def _next(P: Floats, F: Floats, Q: Floats, H: Floats, R: Floats) -> Floats:
@@ -29,7 +41,7 @@ def _is_settled(P: Floats, following: Floats, tolerance: float) -> bool:
 
 
 def solve_riccati(F: Floats, Q: Floats, H: Floats, R: Floats) -> Floats | None:
-    """The stabilising predicted covariance, if there is one. R may be indefinite."""
+    """SciPy's predicted covariance. R may be indefinite. It cannot tell whether one exists: `Structure` can."""
     size = np.abs(Q).max() or 1.0
     rows = np.linalg.norm(H, axis=1)
     rows[rows == 0] = 1
@@ -47,35 +59,66 @@ def solve_riccati(F: Floats, Q: Floats, H: Floats, R: Floats) -> Floats | None:
     return P if sound else None
 
 
-def steady_covariance(system: LinearSystem) -> Floats | None:
-    """The predicted covariance when every sensor reports at every step. None if it grows without end."""
-    F, Q, H, R = system.F, system.Q, np.vstack(system.H), linalg.block_diag(*system.R)
-    if (P := solve_riccati(F, Q, H, R)) is not None:
-        return P
-    # The solver refuses some cases that do settle, such as states that no noise drives.
-    P = Q
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_ITERATIONS):
-            following = _next(P, F, Q, H, R)
-            if not np.abs(following).max() < 1e150:
-                return None
-            if _is_settled(P, following, 1e-12):
-                return following
-            P = following
+def _left_by_gain(change: Floats, Q: Floats, H: Floats, R: Floats, FK: Floats) -> Floats | None:
+    """Where the covariance settles if one gain K is used for ever. None if it does not."""
+    total, change = Q + FK @ R @ FK.T, change - FK @ H
+    for _ in range(_MOST_DOUBLINGS):
+        carried = change + np.eye(len(Q))
+        if not np.abs(carried).max() < 1e100:
+            break
+        total = total + carried @ total @ carried.T
+        if np.abs(carried).max() < 1e-9:
+            return (total + total.T) / 2 if np.isfinite(total).all() else None
+        change = 2 * change + change @ change
     return None
 
 
-def seen_subspace(F: Floats, H: Floats) -> Floats:
-    """Orthonormal rows that span the combinations of states which H ever reveals."""
-    change = F - np.eye(len(F))  # the same subspace, but clearer when the step is short
-    basis, fresh = np.zeros((0, len(F))), H
-    while len(fresh) and len(basis) < len(F):
-        lengths = np.linalg.norm(fresh, axis=1, keepdims=True)
-        fresh = fresh / np.where(lengths > 0, lengths, 1)
-        for _ in range(2):
-            fresh = fresh - fresh @ basis.T @ basis
-        _, strengths, directions = np.linalg.svd(fresh, full_matrices=False)
-        basis = np.vstack([basis, directions[strengths > 1e-10]])
-        fresh = directions[strengths > 1e-10] @ change
-        fresh = fresh[np.linalg.norm(fresh, axis=1) > 1e-14 * np.abs(change).max()]
-    return basis
+def _guesses(change: Floats, Q: Floats, H: Floats, R: Floats) -> Iterator[Floats]:
+    """Gains F K, one of which should give a stable filter."""
+    identity = np.eye(len(Q))
+    F = change + identity
+    if (P := solve_riccati(F, Q, H, R)) is not None:
+        yield F @ gain_and_rest(P, H, R)[0]
+    # What is stable for a step that changes more is stable for this one, in proportion.
+    longer = max(0.1 / (np.abs(change).max() or 1), 1)
+    F_longer, unit_R = identity + longer * change, np.diag(np.square(H).sum(axis=1) + ~H.any(axis=1))
+    if (P := solve_riccati(F_longer, identity, H, unit_R)) is not None:
+        yield F_longer @ gain_and_rest(P, H, unit_R)[0] / longer
+    P = Q + np.diag(np.diag(Q) + (np.diag(Q) == 0))
+    for _ in range(20 + 2 * len(F)):
+        P = _next(P, F, Q, H, R)
+    yield F @ gain_and_rest(P, H, R)[0]
+
+
+def _newton(change: Floats, Q: Floats, H: Floats, R: Floats) -> Floats | None:
+    """Hewer's iteration, which falls to the solution from any stable gain. So a guess is never believed."""
+    F = change + np.eye(len(Q))
+    for guess in _guesses(change, Q, H, R):
+        P = _left_by_gain(change, Q, H, R, guess)
+        for count in range(_MOST_IMPROVEMENTS):
+            better = None if P is None else _left_by_gain(change, Q, H, R, F @ gain_and_rest(P, H, R)[0])
+            if P is None or better is None:
+                break
+            # Rounding may keep it from the finer tolerance.
+            if _is_settled(P, better, 1e-11 if count < 8 else 1e-5):
+                return better
+            P = better
+    return None
+
+
+def steady_covariance(system: LinearSystem, structure: Structure) -> Floats | None:
+    """The predicted covariance when every sensor reports at every step, without the modes that the readings
+    never settle. It always exists, so None means that floating point cannot hold it.
+    """
+    into, back = structure.coordinates(structure.settling)
+    if not len(into):
+        return np.zeros_like(system.F)
+    if structure.is_step_too_long():
+        return None
+    part = system.part(into, back)
+    with np.errstate(all="ignore"):
+        try:
+            P = _newton(part.change, part.Q, np.vstack(part.H), linalg.block_diag(*part.R))
+        except np.linalg.LinAlgError:
+            return None
+    return None if P is None else back @ P @ back.T

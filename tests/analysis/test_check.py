@@ -1,8 +1,10 @@
+import math
 import re
 import subprocess
 import sys
 
 import pytest
+import tomlkit
 
 from kfstream.analysis.check import Check
 from kfstream.loading import compile_model
@@ -25,10 +27,14 @@ def model(states, rate, Q=1, x=None, **sensors):
     }
 
 
+def command(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "kfstream", "check", *arguments], capture_output=True, text=True
+    )
+
+
 def test_the_command_gives_the_riccati_solution_and_its_eigenvalues():
-    text = subprocess.run(
-        [sys.executable, "-m", "kfstream", "check", "textbook"], capture_output=True, text=True
-    ).stdout
+    text = command("textbook").stdout
     assert "36.020467  -6.0450199" in text
     assert "Eigenvalues before a reading: 37.0373, 0.0823157" in text
 
@@ -67,10 +73,72 @@ def test_it_tells_a_special_state_from_a_real_blind_spot():
     [
         (0, 1, "blind to level: .* falls to zero"),
         (1e-12, 1, r"blind to level: .* 1e\+06 readings"),
-        (1e-12, 1e-12, "so small"),
     ],
 )
 def test_it_warns_of_going_blind(Q, R, warning):
     assert re.search(
         warning, report(walk("walk", dynamics={"A": [[0]], "Q": Q}, sensors={"y": {"H": [[1]], "R": R}}), 1)
     )
+
+
+@pytest.mark.parametrize("P", [1e-6, 1e8, 1e20, math.inf])
+@pytest.mark.parametrize("step", [1e-6, 1])
+def test_neither_a_wide_prior_nor_a_fast_sensor_is_an_alarm(P, step):
+    assert "WARNING" not in report(model("a", [0], 1e-3, y="a") | {"initial": {"x": [0], "P": P}}, step)
+
+
+@pytest.mark.parametrize("key", ["inputs", "params"])
+def test_weights_are_seen_through_what_varies(key):
+    text = report(model("abc", [0, 0, 0], 0, y="a*u + b*u**2 + c") | {key: {"u": 0}})
+    assert "Every state can be observed, if u varies between measurements" in text
+    assert "WARNING" not in text
+
+
+def test_what_varies_does_not_excuse_a_real_mixture():
+    text = report(model("abc", [0, 0, 0], y="a*u + b + c") | {"inputs": {"u": {"start": 0, "timeout": "1s"}}})
+    assert "WARNING: b and c cannot be observed" in text
+    assert "While nothing varies, the readings do not reveal a." in text
+
+
+@pytest.mark.parametrize(("rate", "Q"), [(["u*b", 0], 1), (["b", 0], [0, "u**2"])])
+def test_dynamics_that_wait_for_an_input_are_no_alarm(rate, Q):
+    assert "WARNING" not in report(model("ab", rate, Q, y="a") | {"inputs": {"u": 0}})
+
+
+def test_a_slope_that_is_only_rounding_error_reveals_nothing():
+    text = report(model("ab", [0, 0], y="a", z="b*cos(turn)") | {"params": {"turn": math.pi / 2}})
+    assert "if turn varies" in text
+
+
+def test_it_looks_for_a_state_nearby_within_the_bounds():
+    text = report(model("a", [0], x=[1], y="sqrt(1 - a)") | {"bounds": {"a": [0.99, 1]}})
+    assert "no finite slope" in text
+    assert "before a reading" in text
+
+
+def test_a_sensor_that_needs_motion_is_not_called_blind():
+    assert "gps alone observes every state, if the state moves." in report("vehicle")
+
+
+def test_an_unknown_start_is_no_alarm():
+    start = {"x": ["first(y)", 0], "P": [math.inf, math.inf]}
+    assert "WARNING" not in report(model("ab", ["a*b", 0], y="a") | {"initial": start})
+
+
+def test_a_step_in_which_an_unstable_mode_overflows_is_named():
+    assert "grows about 1e434 times between readings" in report(model("a", ["a"], y="a"), 1000)
+
+
+def test_the_step_may_be_a_duration():
+    assert "every 600 s" in command("random_walk", "--step", "10m").stdout
+    assert "--step: 'soon' is no duration" in command("random_walk", "--step", "soon").stderr
+
+
+def test_it_says_why_steady_has_no_gain(tmp_path):
+    path = tmp_path / "model.toml"
+    path.write_text(
+        tomlkit.dumps(model("pv", ["v", 0], wheel="v") | {"filter": "steady", "steady": {"step": 1}})
+    )
+    done = command(path)
+    assert done.returncode == 1
+    assert "The uncertainty in p does not settle" in done.stdout

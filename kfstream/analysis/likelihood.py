@@ -1,0 +1,149 @@
+"""The likelihood of a log, and the readings that gates would refuse."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.analysis.suspects import Mask, usual_change
+from kfstream.analysis.unknowns import Unknowns
+from kfstream.errors import LogError, ModelError
+from kfstream.loading import compile_model
+from kfstream.mapping.logs import MappedLogs
+from kfstream.model.compiled import CompiledModel, Floats, Prior
+from kfstream.replaying.fleet import Fleet
+from kfstream.replaying.run import batches_of
+from kfstream.replaying.source import joined, sorted_whole
+from kfstream.timeline import records as r
+from kfstream.timeline.engine import Engine
+from kfstream.timeline.records import Results
+from kfstream.timeline.rows import Rows
+
+NEVER = 10**9  # as `recover`
+# More than any reading costs at a sane noise level, so that losing one is never a way to a better score.
+_COST_OF_INVALID = 1e3
+# A tighter gate would leave out the tails of the ordinary noise, and so make it seem smaller.
+_TIGHTEST_GATE = 0.9999
+# Taking the shared noise out of a channel that is this much finer than its partner rounds the partner away.
+_MOST_IMBALANCE = 1e10
+_ROWS_AT_ONCE, _INVALID_TO_GIVE_UP = 96, 40  # for nonlinear dynamics
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One run of the filter over the log."""
+
+    log_likelihood: float
+    outcomes: NDArray[np.int64]  # by row, as is the next
+    nis: Floats  # zero unless the reading was applied
+    channels: int  # in all the readings that were applied
+
+    @property
+    def score(self) -> float:
+        return self.log_likelihood - _COST_OF_INVALID * self.count(r.INVALID)
+
+    def count(self, outcome: int) -> int:
+        return int(np.count_nonzero(self.outcomes == outcome))
+
+
+def blanked(rows: Rows, mask: Mask) -> Rows:
+    """Without these readings. Their inputs stay."""
+    rows = rows.copy()
+    rows["z"][mask] = np.nan
+    return rows
+
+
+class Runner:
+    """Runs a log with any values of the unknowns. `on_pass` hears of each log-likelihood."""
+
+    def __init__(
+        self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs, on_pass: Callable[[float], None]
+    ) -> None:
+        self._source: dict[str, Any] = unknowns.adjustable(model.source) | {"adaptive": False}
+        if model.kind not in ("kf", "ekf", "ukf"):  # only the optimal gain gives the likelihood
+            self._source["filter"] = "kf" if model.centre is not None else "ekf"
+        self.model, self.unknowns, self._on_pass = model, unknowns.each, on_pass
+        self._engines: dict[tuple[frozenset[str], int], Engine] = {}
+        self._fleet = Fleet(engine := self._engine((), NEVER))
+        batches = sorted_whole(engine, batches_of(logs, self._fleet))
+        self.rows = joined(engine, (chunk for batch in batches for chunk in batch.chunks))
+        if not len(self.rows):
+            raise LogError(f"{logs.logs[0].name}: has no measurements")
+        # Of each channel, by the sensors that have covariances.
+        self._changes = {
+            index: np.array([usual_change(z[np.isfinite(z)]) for z in readings.T[: len(sensor.value)]])
+            for index, sensor in enumerate(model.equations.sensors)
+            if any(
+                node != model.equations.graph.zero for i, row in enumerate(sensor.noise) for node in row[:i]
+            )
+            and len(readings := self.rows["z"][self.rows["sensor"] == index])
+        }
+        # The kernel alone knows which values a sensor's `range` and `missing` rule out.
+        if any(sensor.range or sensor.missing for sensor in model.spec.sensors.values()):
+            start = np.array([each.start for each in self.unknowns], np.float64)
+            outcomes = self.run(self.rows, start, np.zeros(engine.states)).outcomes
+            self.rows = blanked(self.rows, outcomes == r.PREDICTED)
+
+    def _is_beyond_precision(self, model: CompiledModel, prior: Prior) -> bool:
+        """If so, the filter would report a likelihood that is far too high."""
+        for index, changes in self._changes.items():
+            R = model.code.evaluate(1 + index, model.extend(prior)[0], model.inputs, prior.params)[2]
+            shares = np.sqrt(np.abs(R.diagonal())) / changes
+            if ((R != 0) & (shares[:, None] / _MOST_IMBALANCE > shares)).any():
+                return True
+        return False
+
+    def _engine(self, gated: Collection[str], recover: int) -> Engine:
+        if (key := (frozenset(gated), recover)) not in self._engines:
+            sensors = {
+                name: sensor
+                | {"gate": max(sensor.get("gate") or 0, _TIGHTEST_GATE) if name in gated else None}
+                for name, sensor in self._source["sensors"].items()
+            }
+            stream = self._source.get("stream", {}) | {"recover": recover}
+            self._engines[key] = Engine(
+                compile_model(self._source | {"sensors": sensors, "stream": stream}), live=False
+            )
+        return self._engines[key]
+
+    def run(
+        self, rows: Rows, values: Floats, widening: Floats, gated: Collection[str] = (), recover: int = NEVER
+    ) -> Pass:
+        """`widening` is added to the diagonal of initial.P."""
+        engine, lines = self._engine(gated, recover), self._fleet.by_address
+        named = {each.param: value for each, value in zip(self.unknowns, values.tolist(), strict=True)}
+        failure = Pass(-math.inf, np.full(len(rows), r.INVALID), np.zeros(len(rows)), 0)
+        try:
+            if self._is_beyond_precision(engine.model, usual := engine.prior(named)):
+                return failure
+            for line, (params, initial) in zip(lines.values(), self._fleet.starts, strict=True):
+                prior = engine.prior(named | (params or {}), initial) if params or initial else usual
+                engine.reset(line, replace(prior, P=prior.P + np.diag(widening)))
+        except ModelError:
+            return failure
+        is_linear = self.model.equations.is_linear(self.model.equations.dynamics)
+        out = Results(4096 if is_linear else _ROWS_AT_ONCE, engine.states)
+        words, start, outcomes, nis = engine.as_words(rows), 0, [], []
+        while start < len(words):
+            out.clear()
+            start = engine.run(words, out, lines.__getitem__, start)
+            outcomes.append(out.facts[: out.count, r.OUTCOME].copy())
+            nis.append(out.nis[: out.count].copy())
+            # A filter that has blown up predicts over an ever longer gap, which would take minutes.
+            if (
+                not is_linear
+                and (outcomes[-1][-_INVALID_TO_GIVE_UP:] == r.INVALID).sum() == _INVALID_TO_GIVE_UP
+            ):
+                return failure
+        each, surprises = np.concatenate(outcomes), np.concatenate(nis)
+        applied = (each == r.UPDATED) & (surprises > 0)
+        total = sum(engine.newest(line).log_likelihood for line in lines.values())
+        channels = int(np.count_nonzero(np.isfinite(rows["z"]) & applied[:, None]))
+        done = Pass(total if total < math.inf else -math.inf, each, np.where(applied, surprises, 0), channels)
+        self._on_pass(
+            done.log_likelihood if len(rows) == len(self.rows) and not done.count(r.INVALID) else -math.inf
+        )
+        return done
