@@ -129,11 +129,13 @@ def test_a_step_in_which_an_unstable_mode_overflows_is_named():
     assert "grows about 1e434 times between readings" in report(model("a", ["a"], y="a"), 1000)
 
 
+@pytest.mark.slow
 def test_the_step_may_be_a_duration():
     assert "every 600 s" in command("random_walk", "--step", "10m").stdout
     assert "--step: 'soon' is no duration" in command("random_walk", "--step", "soon").stderr
 
 
+@pytest.mark.slow
 def test_it_says_why_steady_has_no_gain(tmp_path):
     path = tmp_path / "model.toml"
     path.write_text(

@@ -107,6 +107,7 @@ def test_without_a_gate_outliers_draw_a_warning_with_the_cure(kind):
     assert "gate = 0.999" in warning
 
 
+@pytest.mark.slow
 def test_a_stuck_sensor_is_named_and_left_out():
     a, b = walk(sensors=2)
     result, values = learn(level(sensors="ab"), a=a, b=np.where(np.arange(COUNT) < 200, b, b[200]))
@@ -130,6 +131,7 @@ def test_a_sensor_that_disagrees_for_long_is_left_out():
         (walk()[0] + 50 * (np.arange(COUNT) > 200), "jumps"),
     ],
 )
+@pytest.mark.slow
 def test_a_log_that_gives_no_true_noise_draws_a_warning(readings, cause):
     assert cause in learn(level(gate=0.999), y=readings)[0].warnings[0]
 
@@ -141,6 +143,7 @@ def test_values_that_a_sensor_declares_missing_are_no_outliers():
     assert (result.outliers, result.warnings) == ({}, [])
 
 
+@pytest.mark.slow
 def test_the_nile_with_an_unknown_start_matches_the_exact_diffuse_estimates():
     from statsmodels.api import tsa
     from statsmodels.datasets import nile
@@ -188,6 +191,7 @@ def test_it_says_when_it_has_not_converged(monkeypatch):
     assert "did not converge" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_weekly_carbon_dioxide_in_seconds_reaches_the_higher_of_its_two_maxima():
     from statsmodels.datasets import co2
 

@@ -119,6 +119,7 @@ def test_the_verdicts_hold_at_any_step(name):
 
 
 @pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.slow
 def test_the_verdicts_on_a_bundled_model_hold_in_other_last_digits(name):
     source, random = kfstream.load_model(name).to_dict(), np.random.default_rng(0)
     model = kfstream.load_model(source)
@@ -160,6 +161,7 @@ def test_robust_needs_its_uncertainty_to_read_only_what_decays(read, feasible):
 
 @pytest.mark.parametrize("step", [1e-7, 1, 50])
 @pytest.mark.parametrize("name", ["chain", "twin leaks summed", "undriven growth", "stiff"])
+@pytest.mark.slow
 def test_the_covariance_is_that_of_doubling_in_a_hundred_digits(name, step):
     random = np.random.default_rng(3)
     system = system_of(in_coordinates(name, np.diag(units(name, random)[:, 0])), step)
