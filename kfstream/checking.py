@@ -8,6 +8,9 @@ from pydantic import Field, ValidationError
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
+# Senders give the largest float as a variance to mean "ignore this". From here up, a channel is missing.
+IGNORED_VARIANCE = 1e300
+
 # Relative to the variances, so that the checks do not depend on units.
 _COVARIANCE_TOLERANCE = 1e-9
 

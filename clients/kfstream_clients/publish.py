@@ -61,7 +61,8 @@ def publish_logs(
             raise (
                 error if default else LogError(f"{error}. That is for {name}, but {_undecided(models)}")
             ) from None
-        with logs, Tallies(client, specs) as following:
+        following = Tallies(client, specs)
+        with logs:
             if default is None and not all(isinstance(log, Messages) for log in logs.logs):
                 raise _undecided(models)
             sender = _Sender(

@@ -7,10 +7,12 @@ import signal
 import sys
 import time
 from contextlib import nullcontext, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TextIO
 
 from kfstream import Client, Estimate, LogError, Subscription
+from kfstream.stamps import read_duration, to_ns
 from kfstream_clients.strict_json import finite_or_null
 
 _log = logging.getLogger("kfstream.record")
@@ -28,15 +30,22 @@ def record_stream(output: Path, prefix: str, seconds: float | None, address: str
                 nullcontext(sys.stdout) if str(output) == "-" else output.open("x", encoding="utf-8") as file
             ):
                 _log.info("recording; Ctrl-C stops")
-                _copy(estimates, file, time.monotonic() + (math.inf if seconds is None else seconds))
+                _copy(client, estimates, file, time.monotonic() + (math.inf if seconds is None else seconds))
         except BrokenPipeError:
             raise
         except OSError as error:
             raise LogError(f"cannot write {output}: {error.strerror}") from None
 
 
-def _copy(estimates: Subscription[Estimate], file: TextIO, deadline: float) -> None:
+def _offset_ns(client: Client, model: str, sensor: str | None) -> int:
+    """An estimate echoes a stamp with its sensor's offset added, and a replay would add that again."""
+    offset = client.models()[model]["sensors"].get(sensor, {}).get("offset", 0)
+    return to_ns(read_duration(offset) if isinstance(offset, str) else offset)
+
+
+def _copy(client: Client, estimates: Subscription[Estimate], file: TextIO, deadline: float) -> None:
     last_seq: dict[str, int] = {}
+    offset_of = cache(partial(_offset_ns, client))
     written = missed = 0
     flush_at = 0.0
     with suppress(KeyboardInterrupt):
@@ -49,6 +58,7 @@ def _copy(estimates: Subscription[Estimate], file: TextIO, deadline: float) -> N
             missed += max(estimate.seq - last_seq.get(estimate.id, estimate.seq) - 1, 0)
             last_seq[estimate.id] = estimate.seq
             if estimate.reading_t_ns is not None:  # else it is a prediction during a silence
+                estimate.reading_t_ns -= offset_of(estimate.id.partition("/")[0], estimate.sensor)
                 file.write(json.dumps(_line(estimate)) + "\n")
                 written += 1
     _log.info("recorded %d measurement(s)", written)

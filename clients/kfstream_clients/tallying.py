@@ -1,21 +1,15 @@
 """What became of the measurements that `publish` sent, by sensor, from the filters' `stats` before and after."""
 
-import logging
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 from kfstream import Client, ServiceError
-from kfstream.client import calls
 from kfstream.model.spec import ModelSpec
 from kfstream.replaying.advice import REFUSALS, Tally
 
 # Each costs two requests, and so many speak for a fleet.
 _MOST_FOLLOWED = 1000
-# `stats` has no count of outliers. A reply names them among its problems, of which it gives only so many.
-_OUTLIER = re.compile(r"the (.+) reading of t = \S+ was far from")
-_PROBLEMS_IN_A_REPLY = 10
 
 
 class Tallies:
@@ -23,22 +17,6 @@ class Tallies:
         self._client, self._specs = client, specs
         self._by_model: defaultdict[str, Tally] = defaultdict(Tally)
         self._before: dict[str, dict[str, Any]] = {}  # the stats of each id that is followed
-
-    def __enter__(self) -> Self:
-        logging.getLogger(calls.__name__).addFilter(self._count_outlier)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        logging.getLogger(calls.__name__).removeFilter(self._count_outlier)
-
-    def _count_outlier(self, record: logging.LogRecord) -> bool:
-        """The client logs each problem after its id."""
-        id, problem = map(str, record.args or ("", ""))
-        if id in self._before and (found := _OUTLIER.match(problem)):
-            sensor = self._by_model[id.partition("/")[0]].sensors[found[1]]
-            sensor.outliers += 1
-            sensor.may_have_more_outliers = sensor.outliers >= _PROBLEMS_IN_A_REPLY
-        return True
 
     def note(self, id: str, sensor: str | None, values: int) -> None:
         """Before a measurement is sent."""
@@ -63,9 +41,11 @@ class Tallies:
             sensor, earlier = tally.sensors[name], before.get("nis_count", {}).get(name, 0)
             sensor.nis_count += count
             sensor.nis_sum += after["nis_sum"][name]
+            sensor.outliers += after["outliers"][name]
             if 0 < earlier <= count:  # or another client has reset it meanwhile
                 sensor.nis_count -= earlier
                 sensor.nis_sum -= before["nis_sum"][name]
+                sensor.outliers -= before["outliers"][name]
         return after
 
     def finish(self, outcomes: Counter[str]) -> dict[str, Tally]:

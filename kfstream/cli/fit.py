@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from kfstream.cli.log_settings import with_log_settings
-from kfstream.cli.options import FilterKind, LogPaths, ModelName
+from kfstream.cli.options import FilterKind, Gate, LogPaths, ModelName
 from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ def fit(
         list[str] | None, Option(metavar="Q|R|SENSOR.R", help="Leave this noise as it is. Repeatable.")
     ] = None,
     filter: FilterKind = None,
+    gate: Gate = None,
     *,
     settings: "LogSettings",
 ) -> None:
@@ -52,9 +53,11 @@ def fit(
 
     output, path = output or STANDARD_OUTPUT, find_model(model)
     refuse_overwriting([output], [path, *(log.expanduser() for log in logs)])
-    compiled = compile_model(model, filter=filter)
+    compiled = compile_model(model, filter=filter, gate=gate)
     unknowns = find_unknowns(compiled, param or [], fix or [])
     document = tomlkit.parse(read_model_text(path))
+    for name, sensor in compiled.spec.sensors.items() if gate else ():
+        put(document, ("sensors", name, "gate"), sensor.gate)
     with whole_file(output) as file:
         with MappedLogs(compiled.spec, logs, settings) as mapped, _progress() as progress:
             result = fitting.fit(compiled, unknowns, mapped, progress)

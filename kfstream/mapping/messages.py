@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfstream.checking import IGNORED_VARIANCE
 from kfstream.errors import LogError, MeasurementError, quoted, suggestion
 from kfstream.logs.clock import Clock
 from kfstream.logs.dates import AmbiguousDateError
 from kfstream.logs.log import Messages, Reading
 from kfstream.logs.records import WIRE_FIELDS
-from kfstream.mapping.slots import IGNORED_VARIANCE, Slots
+from kfstream.mapping.slots import Slots
 from kfstream.mapping.timing import Timing
 from kfstream.plain import to_plain
 from kfstream.protocol.measurements import Measurement, read_measurement

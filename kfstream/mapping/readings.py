@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kfstream.checking import IGNORED_VARIANCE
 from kfstream.errors import LogError, quoted
 from kfstream.logs.clock import Clock, Stamps
 from kfstream.logs.header import folded
 from kfstream.logs.log import Chunk, Labels, Table
 from kfstream.mapping.columns import Layout
 from kfstream.mapping.geography import FURTHEST_M, Floats, Plane
-from kfstream.mapping.slots import IGNORED_VARIANCE, INPUT, Slot, Slots, listed
+from kfstream.mapping.slots import INPUT, Slot, Slots, listed
 from kfstream.mapping.timing import Timing
 from kfstream.stamps import MAX_STAMP_NS
 

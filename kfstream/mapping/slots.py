@@ -8,7 +8,7 @@ from kfstream.model.spec import ModelSpec, channel_names
 from kfstream.stamps import to_ns
 
 INPUT = -1  # in place of a sensor
-IGNORED_VARIANCE = 1e300  # from here up, a channel counts as missing
+
 _MOST_LISTED = 30
 
 

@@ -53,7 +53,6 @@ class SensorTally:
     refused: Counter[str] = field(default_factory=Counter)  # by outcome
     missing: int = 0  # readings with a value outside `range`, or on the list `missing`
     outliers: int = 0
-    may_have_more_outliers: bool = False
     nis_sum: float = 0.0
     nis_count: int = 0
     states: Counter[str] = field(default_factory=Counter)  # how many filters end with it in each
@@ -161,7 +160,7 @@ def _bad_values(spec: ModelSpec, tally: Tally, run: Run) -> Iterator[str]:
         if _could_be_gated(spec, tally, name):
             gate = f"`gate = 0.999` in [sensors.{name}]" if run == "published" else "--gate 0.999"
             yield (
-                f"{'at least ' * sensor.may_have_more_outliers}{sensor.outliers} {name} reading(s) were far "
+                f"{sensor.outliers} {name} reading(s) were far "
                 "from the estimate, and were applied, "
                 f"which pulls the estimate away. If they are faults, {gate} refuses them"
             )

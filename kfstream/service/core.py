@@ -276,6 +276,7 @@ class Core:
                 "recent_nis": belief.nis_window + 1,
                 "nis_sum": belief.nis_sum,
                 "nis_count": belief.nis_count,
+                "outliers": belief.outliers,
             }
             fields = {
                 "health": HEALTH[line.health],

@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol
 from kfstream.errors import KfstreamError
 
 # Of everything in a store. Raise it, and migrate, for any change that an earlier release would misread.
-FORMAT = 1
+# 2: models have new keys, and a timeline has new fields and its extras. `timeline.saving` reads format 1 by its
+# layout, so a store is migrated by the snapshot that each start writes.
+FORMAT = 2
 
 
 class StoreError(KfstreamError):

@@ -130,6 +130,8 @@ class SqliteStore:
                 writer.executescript(
                     "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 67108864"
                 )
+                if writer.execute("PRAGMA user_version").fetchone() != (FORMAT,):
+                    writer.execute(f"PRAGMA user_version = {FORMAT}")
                 self._reader.close()
                 self._reader = self._writer = self._opened.enter_context(closing(writer))
                 self._inode = self._path.stat().st_ino

@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
+from kfstream.checking import IGNORED_VARIANCE
 from kfstream.model.compiled import CompiledModel
 from kfstream.native.jit import apart, inlined
 from kfstream.native.structs import Ints, Matrices, Matrix, Struct
 from kfstream.timeline.records import OUT_OF_RANGE, Reading
-
-# Senders give the largest float as a variance to mean "ignore this".
-NO_WEIGHT = 1e300
 
 
 class Screen(Struct):
@@ -54,6 +52,6 @@ def _blank_impossible(screen: Screen, reading: Reading) -> int:
 def blank_non_readings(screen: Screen, reading: Reading) -> int:
     """Make them missing. Returns the notes."""
     for channel in range(len(reading.z)):
-        if reading.R[channel, channel] >= NO_WEIGHT:
+        if reading.R[channel, channel] >= IGNORED_VARIANCE:
             reading.z[channel] = math.nan
     return _blank_impossible(screen, reading) if reading.sensor >= 0 and screen.applies[reading.sensor] else 0

@@ -4,6 +4,7 @@ When FORMAT rises, add its stores by running this file, with tests/ on PYTHONPAT
 """
 
 import json
+import math
 import shutil
 import sqlite3
 import subprocess
@@ -36,6 +37,18 @@ MODELS = [
         stream={"timeout": 1e6},
     ),
 ]
+# From format 2: states that are unknown, a bank of headings, and a filter that waits for a first value.
+SINCE_2 = [
+    {
+        "name": "vehicle",
+        "states": ["east", "north", "heading", "speed"],
+        "angles": ["heading"],
+        "initial": {"x": [0, 0, 0, 0], "P": [math.inf, math.inf, math.inf, 100]},
+        "dynamics": {"rate": ["speed*cos(heading)", "speed*sin(heading)", 0, 0], "Q": 0.1},
+        "sensors": {"gps": {"h": ["east", "north"], "R": 1}, "speedometer": {"h": ["speed"], "R": 1}},
+    },
+    walk("waiting", inputs={"u": {"timeout": 1}}, initial={"x": ["first(u)"], "P": 1}),
+]
 IN_SNAPSHOT = [
     ("walk/a", {"t": 1, "z": 1}),
     ("walk/own", {"t": 1e6, "z": 4}),
@@ -48,11 +61,15 @@ AFTERWARDS = [
     ("rich", {"t": 0.9, "z": 0}),
     ("rich", {"t": 2}),
 ]
+for part, t in ((IN_SNAPSHOT, 0), (IN_JOURNAL, 1), (AFTERWARDS, 0.5)):
+    part += [("vehicle", {"t": t}), ("vehicle", {"t": t + 0.1, "sensor": "speedometer", "z": 5})]
+    part += [("waiting", {"t": t, "z": 2} | ({"u": {"u": 3}} if part is AFTERWARDS else {}))]
+AFTERWARDS += [("vehicle", {"t": t, "sensor": "gps", "z": [0, 5 * t]}) for t in (0.2, 2)]
 
 
 def write_store(data, shards):
     with Service("--data", data) as service, kfstream.Client(service.address) as client:
-        for model in MODELS:
+        for model in MODELS + SINCE_2:
             client.put_model(model)
         client.create("walk/own", params={"r": 5})
         for id, measurement in IN_SNAPSHOT:
@@ -93,7 +110,9 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, 
         "walk/own": kfstream.Filter(MODELS[0], params={"r": 5}),
         "rich": kfstream.Filter(MODELS[1]),
     }
-    for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS:
+    filters |= {model["name"]: kfstream.Filter(model) for model in SINCE_2 if format >= 2}
+    everything = [each for each in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS if each[0] in filters]
+    for id, measurement in everything:
         filters[id].observe(**measurement)
     with (
         Service("--data", data, "--retain-age", "99999d") as service,
@@ -101,7 +120,8 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, 
     ):
         assert client.hello()["store"]
         for id, measurement in AFTERWARDS:
-            client.send(id, measurement)
+            if id in filters:
+                client.send(id, measurement)
         for id, running in filters.items():
             stored, expected = client.get(id), running.estimate
             assert (stored.seq, stored.t_ns, stored.x, stored.P) == (
@@ -112,7 +132,7 @@ def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, 
             )
             assert client.stats(id)["outcomes"] == running.outcomes
     lines = [json.loads(line) for line in command("export", "--data", data).stdout.splitlines()]
-    sent = [{"id": id} | measurement for id, measurement in IN_SNAPSHOT + IN_JOURNAL + AFTERWARDS]
+    sent = [{"id": id} | measurement for id, measurement in everything]
     assert sorted(lines[1:], key=itemgetter("id")) == sorted(sent, key=itemgetter("id"))
 
 

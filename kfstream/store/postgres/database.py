@@ -88,6 +88,7 @@ class Database:
             with connection.transaction():
                 connection.execute(_SCHEMA)
         self._exists = True
+        connection.execute("UPDATE kfstream_service SET format = %s WHERE format < %s", [FORMAT, FORMAT])
         connection.execute(
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE starts_with(application_name, %s) "
             "AND datname = current_database() AND usename = current_user",
