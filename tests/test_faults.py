@@ -140,6 +140,21 @@ def test_two_sensors_outvote_a_finer_one_that_drifts(run):
     assert (end.x[0], end.health) == (approx(0, abs=2), "degraded")
 
 
+@pytest.mark.parametrize("heights", [(300, 420), (420, 300), (-90, 200), (20, 199)])
+def test_two_sensors_that_never_agreed_do_not_throw_the_estimate_outside_both(heights):
+    random, running = np.random.default_rng(3), kfstream.Filter(climber(0.999, one=0.25, two=1))
+    estimates = [
+        running.observe(t=t, sensor=name, z=random.normal(height, 0.5)).x[0]
+        for t in range(150)
+        for name, height in zip(("one", "two"), heights, strict=True)
+    ]
+    assert min(0, *heights) - 3 < min(estimates) <= max(estimates) < max(heights) + 3
+    assert (min(abs(estimates[-1] - each) for each in heights) < 2, running.estimate.health) == (
+        True,
+        "degraded",
+    )
+
+
 def test_a_true_step_is_followed_and_blames_nobody(run):
     end = run(
         climber(0.999, one=0.25, two=1),

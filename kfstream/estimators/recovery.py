@@ -11,6 +11,7 @@ from kfstream.native.jit import apart, kernel
 from kfstream.native.linalg import all_finite, dot
 from kfstream.native.structs import Matrix, Vector
 
+_MARGIN = 100.0
 _STARTS, _SWEEPS, _HALVINGS = 16, 50, 30
 _EXPLAINED = 25.0  # the most squared residual for each channel, in variances of the reading
 
@@ -21,8 +22,8 @@ def widen(
 ) -> None:
     """Grow the variances of the states that a sensor sees, until its reading z is an ordinary one.
 
-    All grow by one factor, so that a wrong velocity is learnt again along with the position. Their
-    covariances do not, or a jump in the position would be taken for a velocity. A state that is not read
+    All grow, so that a wrong velocity is learnt again along with the position. The states that are read grow
+    most, and no covariance does, or a jump in the position would be taken for a velocity. A state that is not read
     directly grows to at most `most_growth` times its variance, plus its prior's.
     """
     g, method = est.estimate, est.method
@@ -40,7 +41,7 @@ def widen(
             if not variance > 1e-100 * wanted:  # there is no variance to scale
                 P[i, i] += wanted * (h[i] / length) ** 2
             elif h[i] != 0 or (sees[i] and i == est.bank.angle):
-                P[i, i] *= wanted / variance
+                P[i, i] *= _MARGIN * wanted / variance
             elif sees[i] and P[i, i] > 0:
                 P[i, i] = min(P[i, i] * (wanted / variance), est.kept.P[i, i] * most_growth + prior_P[i, i])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,22 @@ class Engine:
         return prior if start.t is None else replace(prior, t=start.t)
 
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
-        self.reset(line := self.blank_timeline(), prior or self.model.default_prior)
+        line = self.blank_timeline()
+        if prior is not None and prior is not self.model.default_prior:
+            self.reset(line, prior)
+            return line
+        usual = self._usual_timeline  # copying takes a third of the time
+        line.image[:], line.steady_gains = usual.image, usual.steady_gains
+        self.allocate(line, _FIRST_CAPACITY)
+        used = usual.history.item(0, self._row_words + _EXTRA_WORDS)
+        line.history[0], line.extras[0, :used] = usual.history[0], usual.extras[0, :used]
+        self.rules.health_counts[line.health] += 1
+        return line
+
+    @cached_property
+    def _usual_timeline(self) -> Timeline:
+        self.reset(line := self.blank_timeline(), self.model.default_prior)
+        self.discard(line)
         return line
 
     def blank_timeline(self) -> Timeline:

@@ -97,14 +97,15 @@ def note_arrival(line: Timeline, sensor: int, turned_away: int) -> None:
 
 @inlined
 def judge(rules: Rules) -> None:
-    belief, variance, excess, is_degraded, probation = rules.belief, 0.0, -1.0, False, 0
+    belief, variance, excess, is_degraded = rules.belief, 0.0, -1.0, False
+    belief.on_probation = 0
     for i in range(rules.shown):
         variance += belief.P[i, i]
     if belief.readings <= _FIRST_READINGS or belief.early_variance == 0:
         belief.early_variance = max(belief.early_variance, variance)
     for sensor in range(len(belief.nis_window)):
         excess = max(excess, belief.nis_window[sensor])
-        probation += belief.probations[sensor]
+        belief.on_probation |= belief.probations[sensor]
         is_degraded |= belief.standing[sensor] != SOUND or belief.refusals[sensor] >= MANY_REFUSED
     belief.overconfident = 1 + excess > (_SOUND_BELOW if belief.overconfident else _OVERCONFIDENT_ABOVE)
 
@@ -121,7 +122,7 @@ def judge(rules: Rules) -> None:
         belief.health = COASTING
     elif is_degraded:
         belief.health = DEGRADED
-    elif probation:
+    elif belief.on_probation:
         belief.health = LOCKED_OUT
     else:
         belief.health = OVERCONFIDENT if belief.overconfident else OK

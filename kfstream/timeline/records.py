@@ -97,6 +97,7 @@ class Belief(Moments):
     nis_window: Vector  # by sensor, as are the next two: the recent NIS for each degree of freedom, less one
     probations: Ints
     has_fitted: Ints
+    on_probation: int
     health: int
     overconfident: int
     wild_run: int

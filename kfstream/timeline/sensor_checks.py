@@ -25,6 +25,7 @@ _NOISY, _MOST_NOISINESS, _COST_OF_A_REPEAT, _MOST_REPEATS_COUNTED = 8, 32, 16, 4
 _FEW = 3  # readings in a row
 _JUMP, _WILD = 4.0, 32.0  # times the limit on the NIS
 _NOISY_CHANGE = 100.0  # in variances of a reading
+_AT_REST = 0.01  # the same
 _ERRATIC_PATIENCE = 10  # times `recover`
 _GAPS_TO_SILENCE, _GAP_MEMORY, _MOST_GAP_GROWTH = 5.0, 31 / 32, 16.0
 
@@ -59,14 +60,14 @@ def _note_repeats(belief: Belief, sensor: Sensor, index: int, z: Vector) -> None
 
 @inlined
 def _is_frozen(rules: Rules, sensor: Sensor, index: int) -> bool:
-    """A noisy sensor repeats itself. Zero is excused, since many sensors read exactly that at rest."""
+    """A noisy sensor repeats itself. Zero is excused, since many sensors read that at rest."""
     belief = rules.belief
     repeats, noisiness = belief.repeats[index], belief.noisiness[index]
     if repeats < max(rules.recover // 3, _FEW) or noisiness < _NOISY or repeats * noisiness < _NOISY**2:
         return False
     is_zero = True
     for row in range(sensor.count):
-        is_zero &= rules.reading.z[sensor.present[row]] == 0
+        is_zero &= rules.reading.z[sensor.present[row]] ** 2 <= _AT_REST * sensor.R[row, row]
     return not is_zero
 
 
@@ -131,7 +132,7 @@ def _has_misled(belief: Belief, suspect: int, index: int) -> bool:
 @kernel
 def _set_aside(belief: Belief, index: int, reason: int) -> None:
     _set_standing(belief, index, STUCK if belief.repeats[index] >= _FEW else reason)
-    belief.nis_window[index] = 0.0
+    fill(belief.nis_window, 0.0)  # this sensor explains the others' misfit too
     belief.gated_run[index] = belief.refusals[index] = belief.agreed_run[index] = belief.jumped_at[index] = 0
     belief.steady_run[index] = belief.probations[index] = 0
     belief.run_began_at[index] = belief.readings
@@ -191,11 +192,11 @@ def _review_set_aside(rules: Rules, sensor: Sensor, index: int, agrees: bool) ->
     is_back = belief.agreed_run[index] >= needed and _is_heard_from(
         belief, links, index, belief.run_began_at[index]
     )
-    # It gets another chance once it is no longer erratic, or if the filter does badly without it.
+    # It gets another chance once it is no longer erratic, or if a fragile filter does badly without it.
     is_back |= (
         belief.steady_run[index] >= rules.recover
         and not repeats
-        and (is_erratic or belief.overconfident != 0)
+        and (is_erratic or (checks.is_fragile != 0 and belief.overconfident != 0))
     )
     if not is_back and _is_heard_from(belief, links, index, 0):
         if not (repeats or agrees or is_erratic):
@@ -217,6 +218,18 @@ def _is_wild(rules: Rules, index: int, excess: float) -> bool:
     )
 
 
+@kernel
+def _must_wait(rules: Rules, index: int) -> bool:
+    """While a like sensor is finding the state again. With P so wide, their difference would become a velocity."""
+    belief, vouches, found = rules.belief, rules.checks.vouches, False
+    for other in range(len(belief.heard_at)):
+        is_finding = (
+            belief.probations[other] > 1 and belief.standing[other] == SOUND and not belief.gated_run[other]
+        )
+        found |= is_finding and vouches[other, index] != 0 and vouches[index, other] != 0
+    return found and not belief.probations[index]
+
+
 @apart
 def _review_closely(rules: Rules, sensor: Sensor, index: int, excess: float) -> int:
     belief, checks, several = rules.belief, rules.checks, len(rules.belief.heard_at) > 0
@@ -233,6 +246,8 @@ def _review_closely(rules: Rules, sensor: Sensor, index: int, excess: float) -> 
         _set_standing(belief, index, SOUND)
         if thaws:  # the repeated readings have made P too small
             return LOCK_OUT
+    if _must_wait(rules, index):
+        return REFUSE
     if agrees or has_just_recovered(belief, index):
         if several and belief.refusals[index]:
             belief.jumped_at[index] = 0  # it was kept out
@@ -268,7 +283,13 @@ def review(rules: Rules, sensor: Sensor, index: int) -> int:
     belief, correction = rules.belief, rules.estimator.method.correction
     _note_repeats(belief, sensor, index, rules.reading.z)
     excess, verdict = correction.nis / rules.checks.limits[index, correction.channels], TAKE
-    if excess > 1 or belief.standing[index] or belief.gated_run[index] or belief.repeats[index]:
+    if (
+        excess > 1
+        or belief.standing[index]
+        or belief.gated_run[index]
+        or belief.repeats[index]
+        or belief.on_probation
+    ):
         verdict = _review_closely(rules, sensor, index, excess)
     copy(
         sensor.residual,
