@@ -112,7 +112,7 @@ class Filter:
             checked_truth = measurement.truth
         row, values = written
         if single.run(row):
-            estimate = estimate_of(self._engine, self._id, single.facts, single.x, single.P, single.nis[0])
+            estimate = estimate_of(self._engine, self._id, single.metadata, single.x, single.P, single.nis[0])
         else:
             estimate = estimate_at(self._engine, single.out, self._warn_and_find_own(), self._id)
         estimate.z, estimate.truth = echoed(values), checked_truth
@@ -121,11 +121,13 @@ class Filter:
     def _warn_and_find_own(self) -> int:
         """Which result is that of the last measurement, and not of one that was held."""
         engine, out, own = self._engine, self._single.out, 0
-        for index, facts in enumerate(out.facts[: out.count].tolist()):
-            if not facts[r.NOTES] & r.WAS_HELD:
+        for index, metadata in enumerate(out.metadata[: out.count].tolist()):
+            if not metadata[r.NOTES] & r.WAS_HELD:
                 own = index
-            if facts[r.NOTES] & _WARNINGS:
-                for _, message in describe(engine.rules, facts, engine.writer.sensor_names[facts[r.SENSOR]]):
+            if metadata[r.NOTES] & _WARNINGS:
+                for _, message in describe(
+                    engine.rules, metadata, engine.writer.sensor_names[metadata[r.SENSOR]]
+                ):
                     _log.warning("%s: %s", self._id, message)
         return own
 

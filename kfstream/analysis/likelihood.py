@@ -130,7 +130,7 @@ class Runner:
         while start < len(words):
             out.clear()
             start = engine.run(words, out, lines.__getitem__, start)
-            outcomes.append(out.facts[: out.count, r.OUTCOME].copy())
+            outcomes.append(out.metadata[: out.count, r.OUTCOME].copy())
             nis.append(out.nis[: out.count].copy())
             # A filter that has blown up predicts over an ever longer gap, which would take minutes.
             if (

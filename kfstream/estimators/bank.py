@@ -26,7 +26,7 @@ from kfstream.estimators.single import Method, predict_one, update_one
 from kfstream.estimators.state_space import StateSpace, add, subtract
 from kfstream.estimators.symmetry import HYPOTHESES, Search
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import add_outer, add_scaled, fill, scale
 from kfstream.native.structs import Ints, Matrix, Struct, Vector
 
@@ -77,7 +77,7 @@ def mirror(bank: Bank, space: StateSpace, g: Gaussian) -> None:
     turn(bank, space, g, bank.period / 2)
 
 
-@apart
+@noinline
 def summarise(bank: Bank, space: StateSpace, g: Gaussian) -> None:
     assign(member(bank, 0), g)
     fill(g.P, 0.0)
@@ -111,7 +111,7 @@ def _angle_variance(bank: Bank, g: Gaussian) -> float:
     return variance / bank.period**2  # type: ignore[no-any-return]
 
 
-@apart
+@noinline
 def split_if_lost(bank: Bank, space: StateSpace, g: Gaussian) -> None:
     """Spread hypotheses around the circle, if even the likeliest one is too unsure of its angle."""
     a, P, period = bank.angle, g.P, bank.period
@@ -145,7 +145,7 @@ def split_if_lost(bank: Bank, space: StateSpace, g: Gaussian) -> None:
         _normalise_weights(bank)
 
 
-@apart
+@noinline
 def predict_all(bank: Bank, method: Method, g: Gaussian, dt: float, periods: int, max_steps: int) -> int:
     """As `predict_one`. The members share the steps."""
     share, most = max_steps // bank.count, 0
@@ -155,7 +155,7 @@ def predict_all(bank: Bank, method: Method, g: Gaussian, dt: float, periods: int
     return max_steps + 1 if most > share else most * bank.count
 
 
-@apart
+@noinline
 def update_all(
     bank: Bank, method: Method, sensor: Sensor, z: Vector, given_R: Matrix, steady_gains: Matrix
 ) -> None:
@@ -173,7 +173,7 @@ def update_all(
     correction.nis, correction.log_likelihood = bank.nis[best], _normalise_weights(bank)
 
 
-@apart
+@noinline
 def undo_all(bank: Bank) -> None:
     for index in range(bank.count):
         assign(gaussian_at(bank.kept[index]), member(bank, index))
@@ -204,7 +204,7 @@ def _merge_if_alike(bank: Bank, space: StateSpace, a: Gaussian, b: Gaussian) -> 
     return True
 
 
-@apart
+@noinline
 def settle(bank: Bank, space: StateSpace, g: Gaussian, sign_is_free: bool) -> None:
     """After an update: drop, merge and sort the members, and set the estimate."""
     if not bank.count:

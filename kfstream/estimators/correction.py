@@ -18,7 +18,7 @@ from kfstream.estimators.joseph import joseph
 from kfstream.estimators.sensor import Sensor
 from kfstream.estimators.state_space import StateSpace, add, shorten_to_bounds
 from kfstream.native.arrays import local, of_size
-from kfstream.native.jit import apart, inlined, kernel, sized
+from kfstream.native.jit import inlined, kernel, noinline, sized
 from kfstream.native.lanes import WIDTH, lanes, put
 from kfstream.native.linalg import add_scaled, combine, dot, fill
 from kfstream.native.structs import Matrix, Struct, Vector
@@ -58,7 +58,7 @@ def _uncorrelated_variance(P: Matrix, h: Vector) -> float:
     return total
 
 
-@apart
+@noinline
 def _wide_gain(g: Gaussian, b: float, Ph: Vector, s: float, k: Vector) -> float:
     """Set the gain where h sees the last row w of W as b, and return the whole innovation variance.
 
@@ -108,7 +108,7 @@ def _states_read(h: Vector) -> int:
     return count
 
 
-@apart
+@noinline
 def _guard_mixture(work: Correction, g: Gaussian, h: Vector, r: float) -> None:
     """Before a precise reading of a sum of states, whose variance is then a small difference of large ones."""
     terms = _uncorrelated_variance(g.P, h)
@@ -122,7 +122,7 @@ def _guard_mixture(work: Correction, g: Gaussian, h: Vector, r: float) -> None:
             factorise(g)
 
 
-@apart
+@noinline
 def _guard_remainder(work: Correction, g: Gaussian, h: Vector, r: float) -> None:
     """After a reading: a variance may be all that rounding left of a far larger one."""
     for i in range(len(h)):
@@ -132,7 +132,7 @@ def _guard_remainder(work: Correction, g: Gaussian, h: Vector, r: float) -> None
             g.P[i, i] += _DOUBTFUL * removed
 
 
-@apart
+@noinline
 def make_independent(y: Vector, H: Matrix, R: Matrix, pivot: int, i: int, count: int) -> float:
     """Remove from a later channel the noise that it shares with the pivot. Returns the multiple removed."""
     if not R[pivot, pivot] > 0:
@@ -192,7 +192,7 @@ def _take_channels(
     work.log_likelihood = -(nis + log_volume + math.log(determinant) + channels * _LOG_TAU) / 2
 
 
-@apart
+@noinline
 def _correct_carefully(work: Correction, space: StateSpace, g: Gaussian, sensor: Sensor) -> None:
     """The same equations, with the rows of W, the guards against rounding, and the bounds."""
     _take_channels(work, g, sensor, work.step, work.gain, work.Ph, work.rest, True)

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, kernel
+from kfstream.native.jit import kernel, noinline
 from kfstream.native.linalg import add_scaled, dot, fill, multiply, sandwich, set_identity
 from kfstream.native.structs import Matrices, Matrix, Struct
 
@@ -47,7 +47,7 @@ class Transition(Struct):
         self.driven = driven
 
 
-@apart
+@noinline
 def set_dynamics(transition: Transition, A: Matrix, W: Matrix) -> None:
     copy(A, transition.A)
     copy(W, transition.W)
@@ -88,7 +88,7 @@ def _double(transition: Transition) -> None:
     copy(scratch, F)
 
 
-@apart
+@noinline
 def span_seconds(transition: Transition, gap: float) -> None:
     """Make the transition that of continuous dynamics over `gap` seconds."""
     F, Gamma, Q = transition.F, transition.Gamma, transition.Q
@@ -111,7 +111,7 @@ def span_seconds(transition: Transition, gap: float) -> None:
     transition.gap = gap
 
 
-@apart
+@noinline
 def span_periods(transition: Transition, periods: int) -> None:
     """Make the transition that of `periods` steps of discrete dynamics, by repeated squaring."""
     A, F, Gamma, scratch = transition.A, transition.F, transition.Gamma, transition.scratch

@@ -16,7 +16,7 @@ from kfstream.estimators.symmetry import find_search
 from kfstream.estimators.variants.adaptive import adapt
 from kfstream.model.compiled import CompiledModel
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import fill
 from kfstream.native.structs import Ints, Matrix, Struct, Vector
 
@@ -92,7 +92,7 @@ def accept(est: Estimator, sign_is_known: bool) -> None:
         settle(bank, est.method.dynamics.space, est.estimate, bank.length >= 0 and not sign_is_known)
 
 
-@apart
+@noinline
 def reject(est: Estimator) -> None:
     assign(est.kept, est.estimate)
     undo_all(est.bank)
@@ -143,13 +143,13 @@ def has_extras(est: Estimator) -> bool:
     return est.estimate.rank != 0 or est.bank.count != 0
 
 
-@apart
+@noinline
 def pack(est: Estimator, words: Vector) -> int:
     """Returns how many words it took."""
     return _transfer_all(est, words, True)
 
 
-@apart
+@noinline
 def unpack(est: Estimator, words: Vector) -> None:
     _transfer_all(est, words, False)
 

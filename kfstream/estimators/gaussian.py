@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import add_outer, cholesky, dot, fill, scale
 from kfstream.native.structs import Matrix, Struct, Vector, finder
 
@@ -75,7 +75,7 @@ def subtract_or_zero(target: Vector, weight: float, source: Vector) -> None:
         target[i] = _sum(target[i], -weight * source[i])
 
 
-@apart
+@noinline
 def wide_variance(g: Gaussian, h: Vector) -> float:
     """h W'W h'"""
     total = 0.0
@@ -84,7 +84,7 @@ def wide_variance(g: Gaussian, h: Vector) -> float:
     return total
 
 
-@apart
+@noinline
 def transform_wide(g: Gaussian, F: Matrix) -> None:
     """W <- W F'"""
     for j in range(g.rank):
@@ -93,7 +93,7 @@ def transform_wide(g: Gaussian, F: Matrix) -> None:
         copy(g.row, g.W[j])
 
 
-@apart
+@noinline
 def isolate(W: Matrix, h: Vector) -> float:
     """Mix the rows by Givens rotations, which keep W'W, until h sees only the last. Returns h times that row."""
     last = W[len(W) - 1]
@@ -134,7 +134,7 @@ def append_wide(g: Gaussian, rows: Matrix) -> None:
     _compress(g)
 
 
-@apart
+@noinline
 def factorise(g: Gaussian) -> None:
     """Move all of P into W, before a step that would round part of it away."""
     root = g.root
@@ -154,7 +154,7 @@ def absorb_row(g: Gaussian, j: int) -> None:
     copy(g.W[g.rank], g.W[j])
 
 
-@apart
+@noinline
 def absorb(g: Gaussian) -> None:
     """Move into P the rows that are no longer wide."""
     for j in range(g.rank - 1, -1, -1):
@@ -165,7 +165,7 @@ def absorb(g: Gaussian) -> None:
             absorb_row(g, j)
 
 
-@apart
+@noinline
 def reflect(g: Gaussian, state: int) -> None:
     """Change the sign of one state."""
     g.x[state] = -g.x[state]
@@ -185,7 +185,7 @@ def sum_known_parts(g: Gaussian, out: Matrix) -> None:
             add_outer(out, 1.0, g.W[j])
 
 
-@apart
+@noinline
 def add_wide_part(g: Gaussian, out: Matrix) -> None:
     """Add W'W to a corner of P, with inf for what is unknown."""
     for i in range(len(out)):

@@ -7,7 +7,7 @@ from kfstream.estimators.gaussian import wide_variance
 from kfstream.estimators.sensor import Sensor, evaluate_sensor, innovate
 from kfstream.estimators.state_space import displace, normalise, subtract
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, kernel
+from kfstream.native.jit import kernel, noinline
 from kfstream.native.linalg import all_finite, dot
 from kfstream.native.structs import Matrix, Vector
 
@@ -16,7 +16,7 @@ _STARTS, _SWEEPS, _HALVINGS = 16, 50, 30
 _EXPLAINED = 25.0  # the most squared residual for each channel, in variances of the reading
 
 
-@apart
+@noinline
 def widen(
     est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix, prior_P: Matrix, most_growth: float
 ) -> None:
@@ -85,7 +85,7 @@ def _descend(est: Estimator, sensor: Sensor, z: Vector) -> float:
     return misfit
 
 
-@apart
+@noinline
 def find_anchor(est: Estimator, sensor: Sensor, z: Vector, prior_x: Vector) -> bool:
     """Look for a state that explains z, to linearise the sensor there. It starts at the prior, and then around it."""
     for start in range(_STARTS):

@@ -20,7 +20,7 @@ from kfstream.estimators.variants.robust import Robust, choose_scalings, inflate
 from kfstream.estimators.variants.unscented import SigmaPoints, move_unscented, space_of_images
 from kfstream.model.compiled import CompiledModel
 from kfstream.native.arrays import copy, of_size
-from kfstream.native.jit import apart, inlined, kernel, sized
+from kfstream.native.jit import inlined, kernel, noinline, sized
 from kfstream.native.linalg import add_scaled, all_finite, fill, multiply, sandwich, scale
 from kfstream.native.structs import Matrix, Record, Struct, Vector
 
@@ -155,7 +155,7 @@ def _restart_nominal_course(method: Method, g: Gaussian) -> None:
     copy(g.P, method.robust.nominal.P)
 
 
-@apart
+@noinline
 def _predict_stepwise(method: Method, g: Gaussian, dt: float, periods: int, max_steps: int) -> int:
     steps, dynamics = periods, method.dynamics
     if dynamics.continuous:

@@ -26,7 +26,7 @@ from kfstream.estimators.gaussian import (
 )
 from kfstream.estimators.state_space import add, subtract
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, kernel
+from kfstream.native.jit import kernel, noinline
 from kfstream.native.linalg import add_scaled, cholesky, fill, sandwich, set_identity, solve, transform
 from kfstream.native.structs import Matrix, Struct, Vector
 
@@ -59,7 +59,7 @@ def _distance(smoother: Smoother, est: Estimator, g: Gaussian) -> float:
     return total
 
 
-@apart
+@noinline
 def choose_hypothesis(smoother: Smoother, est: Estimator, sign_is_known: bool) -> None:
     """Make the estimate the one Gaussian of a bank that leads to the smoothed belief."""
     bank, space, least = est.bank, est.method.dynamics.space, math.inf

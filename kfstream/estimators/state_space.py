@@ -10,7 +10,7 @@ import numpy as np
 
 from kfstream.model.compiled import Space
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined
+from kfstream.native.jit import inlined, noinline
 from kfstream.native.linalg import add_scaled
 from kfstream.native.structs import Ints, Matrix, Struct, Vector
 
@@ -30,7 +30,7 @@ class StateSpace(Struct):
         self.lower, self.upper = space.lower[self.bounded], space.upper[self.bounded]
 
 
-@apart
+@noinline
 def _wrapped(value: float, period: float) -> float:
     half = period / 2
     return value if -half < value <= half else half - (half - value) % period
@@ -83,7 +83,7 @@ def displace(space: StateSpace, x: Vector, scale: float, step: Vector, out: Vect
     clamp(space, out)
 
 
-@apart
+@noinline
 def shorten_to_bounds(space: StateSpace, x: Vector, P: Matrix, step: Vector) -> None:
     """Where x + step is past a bound b, take the likeliest point on it: step += P e (b - x - step) / e'P e.
 

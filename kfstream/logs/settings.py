@@ -10,11 +10,11 @@ from pydantic import BaseModel, Field, ValidationError
 from kfstream.checking import Finite, first_problem
 from kfstream.errors import LogError, ModelError
 from kfstream.model.files import read_toml
-from kfstream.model.spec import Duration, Table
+from kfstream.model.spec import Duration, Section
 from kfstream.plain import to_plain
 
 
-class LogSettings(Table, BaseModel):
+class LogSettings(Section, BaseModel):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     columns: list[str] | None = None  # for a table without a header

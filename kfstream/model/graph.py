@@ -21,7 +21,7 @@ class Degree(IntEnum):
     NONLINEAR = 2
 
 
-class Operation(NamedTuple):
+class Instruction(NamedTuple):
     name: str
     operands: tuple[Node, ...] = ()
     value: float = 0.0  # a constant's value, or a variable's index
@@ -50,11 +50,11 @@ class Graph:
     """Methods raise ValueError for a constant that is not finite and for a graph past its size."""
 
     def __init__(self, max_operations: int) -> None:
-        self.operations: list[Operation] = []
+        self.operations: list[Instruction] = []
         self.degrees: list[Degree] = []
         self._max_operations = max_operations
         self._effort_left = 20 * max_operations
-        self._nodes: dict[Operation, Node] = {}
+        self._nodes: dict[Instruction, Node] = {}
         self._gradients: dict[Node, dict[int, Node]] = {}
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
@@ -62,10 +62,10 @@ class Graph:
     def constant(self, value: float) -> Node:
         if not math.isfinite(value):
             raise ValueError("has a number that is too large")
-        return self._add(Operation("constant", value=float(value)), Degree.NONE)
+        return self._add(Instruction("constant", value=float(value)), Degree.NONE)
 
     def variable(self, kind: str, index: int = 0) -> Node:
-        return self._add(Operation(kind, value=index), Degree.AFFINE if kind == "state" else Degree.NONE)
+        return self._add(Instruction(kind, value=index), Degree.AFFINE if kind == "state" else Degree.NONE)
 
     def value(self, node: Node) -> float | None:
         """The node's value, if it is a constant."""
@@ -83,7 +83,7 @@ class Graph:
                 raise ValueError(f"{shown([f'{v:g}' for v in values])} is not a finite number") from None
         if len(operands) == 2 and (simpler := self._simplify(name, *operands)) is not None:
             return simpler
-        return self._add(Operation(name, operands), self._degree(name, operands))
+        return self._add(Instruction(name, operands), self._degree(name, operands))
 
     def negate(self, node: Node) -> Node:
         return self.apply("*", self.constant(-1), node)
@@ -129,7 +129,7 @@ class Graph:
         if self._effort_left < 0 or len(self.operations) > self._max_operations:
             raise ValueError(f"the model is past the limit of {self._max_operations} operations")
 
-    def _add(self, operation: Operation, degree: Degree) -> Node:
+    def _add(self, operation: Instruction, degree: Degree) -> Node:
         if operation not in self._nodes:
             self._nodes[operation] = len(self.operations)
             self.operations.append(operation)

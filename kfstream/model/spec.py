@@ -99,7 +99,7 @@ Seconds = Annotated[Finite, Field(ge=1e-9, le=_LONGEST_S), Duration]
 Interval = Annotated[list[float], AfterValidator(_interval)]
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, ser_json_inf_nan="constants")
 
     @model_validator(mode="before")
@@ -125,13 +125,13 @@ class Table(BaseModel):
             )
 
 
-class InitialSpec(Table):
+class InitialSpec(Section):
     x: list[Entry]
     P: Annotated[Any, PlainValidator(_prior_covariance)]
     t: Annotated[Finite, Field(ge=-MAX_STAMP_S, le=MAX_STAMP_S), Duration] | None = None
 
 
-class InputSpec(Table):
+class InputSpec(Section):
     start: Finite = 0.0
     timeout: Seconds | None = None
 
@@ -142,7 +142,7 @@ def _input(value: Any) -> Any:
     return value if isinstance(value, dict) else {"start": value}
 
 
-class DynamicsSpec(Table):
+class DynamicsSpec(Section):
     A: Rows | None = None
     rate: list[Entry] | None = None
     F: Rows | None = None
@@ -185,7 +185,7 @@ class DynamicsSpec(Table):
         return self
 
 
-class SensorSpec(Table):
+class SensorSpec(Section):
     H: Annotated[Rows, Field(min_length=1)] | None = None
     h: Annotated[list[Entry], Field(min_length=1)] | None = None
     R: Covariance
@@ -214,7 +214,7 @@ def channel_names(name: str, sensor: SensorSpec) -> list[str]:
     return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
 
 
-class StreamSpec(Table):
+class StreamSpec(Section):
     window: Annotated[float, Field(ge=0, le=math.inf), Duration] | None = None
     max_jump: Annotated[float, Field(gt=0, le=math.inf), Duration] | None = None
     timeout: Annotated[Finite, Field(ge=0.001, le=_LONGEST_S), Duration] | None = None
@@ -222,17 +222,17 @@ class StreamSpec(Table):
     recover: Annotated[int, Field(ge=1, le=NEVER_RECOVER)] = 10
 
 
-class UkfSpec(Table):
+class UkfSpec(Section):
     alpha: Annotated[Finite, Field(ge=1e-4, le=10)] = 0.5
     beta: Annotated[Finite, Field(ge=0, le=1e3)] = 2.0
     kappa: Annotated[Finite, Field(ge=-1e3, le=1e3)] = 0.0
 
 
-class SteadySpec(Table):
+class SteadySpec(Section):
     step: Seconds | None = None
 
 
-class LmsSpec(Table):
+class LmsSpec(Section):
     mu: Annotated[Finite, Field(gt=0)] = 0.1
     normalized: bool = True
     epsilon: Annotated[Finite, Field(ge=0)] = 0.0
@@ -244,7 +244,7 @@ class LmsSpec(Table):
         return self
 
 
-class UncertaintySpec(Table):
+class UncertaintySpec(Section):
     M: Rows
     E: Annotated[Rows, Field(min_length=1)] | None = None
     e: Annotated[list[Entry], Field(min_length=1)] | None = None
@@ -261,7 +261,7 @@ def _bounds(bounds: list[float]) -> list[float]:
     return bounds
 
 
-class AdaptiveSpec(Table):
+class AdaptiveSpec(Section):
     memory: Annotated[Finite, Field(ge=10)] = 100.0
     Q: Annotated[list[Finite], AfterValidator(_bounds)] = [1e-3, 1e3]
     R: Annotated[list[Finite], AfterValidator(_bounds)] = [1e-3, 1e3]
@@ -271,7 +271,7 @@ def _table_or_switch(value: Any) -> Any:
     return {} if value is True else None if value is False else value
 
 
-class ModelSpec(Table):
+class ModelSpec(Section):
     name: Annotated[str, AfterValidator(_model_name)] = "model"
     states: Annotated[list[Name], Field(min_length=1), AfterValidator(_distinct)]
     units: dict[str, Annotated[str, Field(max_length=100)]] = {}

@@ -10,7 +10,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from kfstream.native.linking import APART, UNROLLED, PartCompiler, WholeCompiler, load_cached
+from kfstream.native.linking import NOINLINE, UNROLLED, PartCompiler, WholeCompiler, load_cached
 from kfstream.native.structs import numba_type
 
 Result = TypeVar("Result")
@@ -41,9 +41,9 @@ def inlined(function: Function) -> Function:
     return _compile_lazily(function, forceinline=True)
 
 
-def apart(function: Function) -> Function:
+def noinline(function: Function) -> Function:
     """A kernel that stays out of its caller, whose usual path it would slow down."""
-    function.__qualname__ += APART
+    function.__qualname__ += NOINLINE
     return kernel(function)
 
 

@@ -3,7 +3,7 @@
 import math
 
 from kfstream.native.arrays import LARGEST_LOCAL, copy, local, of_size
-from kfstream.native.jit import apart, inlined, kernel, sized
+from kfstream.native.jit import inlined, kernel, noinline, sized
 from kfstream.native.lanes import WIDTH, any_nan, lanes, put
 from kfstream.native.structs import Matrix, Vector
 
@@ -149,7 +149,7 @@ def cholesky(P: Matrix, L: Matrix) -> None:
                 L[i, j] = (P[i, j] - dot(L[j, :j], L[i])) / L[j, j]
 
 
-@apart
+@noinline
 def is_indefinite(P: Matrix, scratch: Matrix) -> bool:
     """Beyond what rounding explains."""
     largest = 0.0

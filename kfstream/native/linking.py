@@ -17,7 +17,7 @@ from numba.core.runtime import rtsys
 
 # In the name of a function whose loops are worth unrolling.
 UNROLLED = "_by_size"
-APART = "_apart"
+NOINLINE = "_noinline"
 
 
 class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
@@ -44,7 +44,7 @@ class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
                     function.add_function_attribute("noinline")  # or it would take its caller's `optsize`
                 elif b"alwaysinline" not in b" ".join(function.attributes):
                     function.add_function_attribute("optsize")
-                    if APART in function.name:
+                    if NOINLINE in function.name:
                         function.add_function_attribute("noinline")
         # Our loops are a few turns long: vector preambles would cost more than they save.
         manager, builder = self._codegen._module_pass_manager(loop_vectorize=False, slp_vectorize=True)

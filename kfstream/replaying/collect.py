@@ -69,18 +69,18 @@ def run_rows(fleet: Fleet, batch: Batch, report: Report) -> Estimates:
             out.clear()
             out.x, out.P = x[filled:], P[filled:]
             start = engine.run(rows, out, fleet.by_address.__getitem__, start)
-            facts = out.facts[: out.count]
+            metadata = out.metadata[: out.count]
             if fleet.details:
-                fleet.details.add_results(facts, out.nis[: out.count])
-            report.count_refusals(facts)
+                fleet.details.add_results(metadata, out.nis[: out.count])
+            report.count_refusals(metadata)
             if out.eventful:
-                report.take(facts)
-                kept = np.flatnonzero(facts[:, r.OUTCOME] <= r.GATED)
-                facts, out.x[: len(kept)], out.P[: len(kept)] = facts[kept], out.x[kept], out.P[kept]
-            t_ns[filled : filled + len(facts)] = facts[:, r.TIME]
+                report.take(metadata)
+                kept = np.flatnonzero(metadata[:, r.OUTCOME] <= r.GATED)
+                metadata, out.x[: len(kept)], out.P[: len(kept)] = metadata[kept], out.x[kept], out.P[kept]
+            t_ns[filled : filled + len(metadata)] = metadata[:, r.TIME]
             if addresses is not None:
-                addresses[filled : filled + len(facts)] = facts[:, r.TIMELINE]
-            filled += len(facts)
+                addresses[filled : filled + len(metadata)] = metadata[:, r.TIMELINE]
+            filled += len(metadata)
     members = None
     if addresses is not None:
         known = np.array(list(fleet.by_address))

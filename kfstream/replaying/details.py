@@ -16,7 +16,7 @@ class Details:
         self.id: str | None = None
         self._states, self._timeline = states, 0
         self._rows: list[Rows] = []
-        self._facts: list[IntMatrix] = []
+        self._metadata: list[IntMatrix] = []
         self._nis: list[Vector] = []
         self._truth: defaultdict[str, dict[int, float]] = defaultdict(dict)
 
@@ -27,9 +27,9 @@ class Details:
     def add_rows(self, rows: Rows) -> None:
         self._rows.append(rows[rows["timeline"] == self._timeline])
 
-    def add_results(self, facts: IntMatrix, nis: Vector) -> None:
-        own = (facts[:, r.TIMELINE] == self._timeline) & ~np.isnan(nis)
-        self._facts.append(facts[own])
+    def add_results(self, metadata: IntMatrix, nis: Vector) -> None:
+        own = (metadata[:, r.TIMELINE] == self._timeline) & ~np.isnan(nis)
+        self._metadata.append(metadata[own])
         self._nis.append(nis[own])
 
     def add_true_columns(self, timelines: Ints, stamps: Ints, columns: Mapping[str, Vector]) -> None:
@@ -40,15 +40,15 @@ class Details:
     def readings(self, sensor: int) -> tuple[Ints, NDArray[np.float64], NDArray[np.bool_]]:
         """Their stamps, their values by channel, and whether each was gated."""
         rows = np.concatenate([chunk[(chunk["sensor"] == sensor)] for chunk in self._rows])
-        facts = np.concatenate(self._facts)
-        gated = facts[(facts[:, r.SENSOR] == sensor) & (facts[:, r.OUTCOME] == r.GATED), r.STAMP]
+        metadata = np.concatenate(self._metadata)
+        gated = metadata[(metadata[:, r.SENSOR] == sensor) & (metadata[:, r.OUTCOME] == r.GATED), r.STAMP]
         return rows["stamp"], rows["z"], np.isin(rows["stamp"], gated)
 
     def nis(self, sensor: int) -> tuple[Ints, Vector]:
-        facts = np.concatenate(self._facts)
-        own = np.flatnonzero(facts[:, r.SENSOR] == sensor)
-        own = own[np.argsort(facts[own, r.STAMP], kind="stable")]
-        return facts[own, r.STAMP], np.concatenate(self._nis)[own]
+        metadata = np.concatenate(self._metadata)
+        own = np.flatnonzero(metadata[:, r.SENSOR] == sensor)
+        own = own[np.argsort(metadata[own, r.STAMP], kind="stable")]
+        return metadata[own, r.STAMP], np.concatenate(self._nis)[own]
 
     def truth(self, state: str) -> tuple[Ints, Vector] | None:
         if not self._truth[state]:

@@ -32,34 +32,34 @@ class Report:
         self._notes: list[str] = []  # kept to the end, since the run may start again
         self._tally, self._refused = Tally(), 0
 
-    def count_refusals(self, facts: IntMatrix) -> None:
+    def count_refusals(self, metadata: IntMatrix) -> None:
         """By sensor. The results are looked at only if the engine's own counts have moved."""
         outcomes = self._engine.rules.outcomes
         if (refused := sum(map(outcomes.item, _COUNTED))) != self._refused:
             self._refused = refused
             for outcome in _COUNTED:
-                for sensor, count in self._by_sensor(facts, facts[:, r.OUTCOME] == outcome):
+                for sensor, count in self._by_sensor(metadata, metadata[:, r.OUTCOME] == outcome):
                     sensor.refused[OUTCOMES[outcome]] += count
 
-    def _by_sensor(self, facts: IntMatrix, chosen: NDArray[np.bool_]) -> Iterator[tuple[SensorTally, int]]:
-        counts = np.bincount(facts[chosen, r.SENSOR] - r.NO_SENSOR)[1:].tolist()
+    def _by_sensor(self, metadata: IntMatrix, chosen: NDArray[np.bool_]) -> Iterator[tuple[SensorTally, int]]:
+        counts = np.bincount(metadata[chosen, r.SENSOR] - r.NO_SENSOR)[1:].tolist()
         for name, count in zip(self._engine.model.channels, counts, strict=False):
             yield self._tally.sensors[name], count
 
-    def take(self, facts: IntMatrix) -> None:
+    def take(self, metadata: IntMatrix) -> None:
         """Count the events of these results, and note the first few of each kind."""
-        outcomes, notes = facts[:, r.OUTCOME], facts[:, r.NOTES] & ~(r.WAS_HELD | r.HEALTH_CHANGED)
-        for sensor, count in self._by_sensor(facts, notes & r.OUTLIER != 0):
+        outcomes, notes = metadata[:, r.OUTCOME], metadata[:, r.NOTES] & ~(r.WAS_HELD | r.HEALTH_CHANGED)
+        for sensor, count in self._by_sensor(metadata, notes & r.OUTLIER != 0):
             sensor.outliers += count
-        for sensor, count in self._by_sensor(facts, notes & r.OUT_OF_RANGE != 0):
+        for sensor, count in self._by_sensor(metadata, notes & r.OUT_OF_RANGE != 0):
             sensor.missing += count
         # A held measurement is worth a note only if it is refused, or still held at the end.
         eventful = (notes != 0) | (outcomes == r.DUPLICATE)
-        facts = facts.copy()
-        facts[:, r.NOTES] = notes
-        facts, causes = facts[eventful], (notes * len(OUTCOMES) + outcomes)[eventful]
+        metadata = metadata.copy()
+        metadata[:, r.NOTES] = notes
+        metadata, causes = metadata[eventful], (notes * len(OUTCOMES) + outcomes)[eventful]
         for cause in np.unique(causes):
-            alike = facts[causes == cause]
+            alike = metadata[causes == cause]
             for index, result in enumerate(alike[:_NOTES_OF_A_KIND].tolist()):
                 name = self._engine.writer.sensor_names[result[r.SENSOR]]
                 for kind, message in describe(self._engine.rules, result, name):

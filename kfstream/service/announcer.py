@@ -27,17 +27,17 @@ class Announcer:
 
     def each(self, host: Host, sources: Sequence[Source], out: Results) -> None:
         count, publish, pack, by_address = out.count, self.publish, host.packer.pack, host.by_address
-        columns = out.facts[:count].tolist(), host.packer.moments(out), out.nis[:count].tolist()
+        columns = out.metadata[:count].tolist(), host.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
-        for facts, moments, nis in zip(*columns, strict=True):
-            outcome, notes, tag, _, _, _, _, address, _, _, _ = facts
+        for metadata, moments, nis in zip(*columns, strict=True):
+            outcome, notes, tag, _, _, _, _, address, _, _, _ = metadata
             instance = by_address[address]
             echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
             if receipt:
                 receipt.counts[outcome] += 1
             if outcome <= r.GATED:
                 if publish:
-                    publish(instance.topic, pack(instance.id, facts, moments, nis, echo))
+                    publish(instance.topic, pack(instance.id, metadata, moments, nis, echo))
                 estimated.append(address)
                 if not notes:
                     continue
@@ -45,7 +45,7 @@ class Announcer:
                 refused.append(address)
                 if outcome == r.HELD:
                     instance.held = echo, receipt
-            self._report(instance, facts, receipt)
+            self._report(instance, metadata, receipt)
         host.hear(estimated, estimated=True)
         if refused:
             host.hear(refused, estimated=False)
@@ -53,25 +53,27 @@ class Announcer:
     def single(self, host: Host, source: Source) -> None:
         """`each`, for an uneventful result of the host's `single`."""
         single, packer, (echo, receipt) = host.single, host.packer, source
-        facts = single.facts.tolist()
-        instance = host.by_address[facts[r.TIMELINE]]
+        metadata = single.metadata.tolist()
+        instance = host.by_address[metadata[r.TIMELINE]]
         if self.publish:
             moments = packer.moments_of(single.x, single.P)
-            self.publish(instance.topic, packer.pack(instance.id, facts, moments, single.nis[0], echo))
+            self.publish(instance.topic, packer.pack(instance.id, metadata, moments, single.nis[0], echo))
         if receipt:
-            receipt.counts[facts[r.OUTCOME]] += 1
-        host.hear([facts[r.TIMELINE]], estimated=True)
+            receipt.counts[metadata[r.OUTCOME]] += 1
+        host.hear([metadata[r.TIMELINE]], estimated=True)
 
     def block(self, host: Host, id: str, block: Block, receipt: Receipt | None, out: Results) -> None:
-        facts = out.facts[: out.count]
-        outcomes = facts[:, r.OUTCOME]
+        metadata = out.metadata[: out.count]
+        outcomes = metadata[:, r.OUTCOME]
         own = np.ones(out.count, bool)
         held_here: dict[Instance, int] = {}
         eventful = (
-            np.flatnonzero((outcomes > r.GATED) | (facts[:, r.NOTES] != 0)).tolist() if out.eventful else ()
+            np.flatnonzero((outcomes > r.GATED) | (metadata[:, r.NOTES] != 0)).tolist()
+            if out.eventful
+            else ()
         )
         for index in eventful:
-            row = facts[index].tolist()
+            row = metadata[index].tolist()
             instance = host.by_address[row[r.TIMELINE]]
             if row[r.OUTCOME] == r.HELD:
                 instance.held, held_here[instance] = (None, None), index
@@ -90,18 +92,18 @@ class Announcer:
         if estimated and self.publish:
             sensor = host.engine.writer.sensor_index(block.sensor)
             self.publish(estimate_topic(id), host.packer.block(id, sensor, block, out, rows))
-        host.hear(facts[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
+        host.hear(metadata[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
 
     def extrapolations(self, host: Host, out: Results) -> None:
         """Those that are finite will be asked for again."""
         now = time.monotonic()
-        for index, facts in enumerate(out.facts[: out.count].tolist()):
-            if facts[r.OUTCOME] == r.PREDICTED:
-                instance = host.by_address[facts[r.TIMELINE]]
+        for index, metadata in enumerate(out.metadata[: out.count].tolist()):
+            if metadata[r.OUTCOME] == r.PREDICTED:
+                instance = host.by_address[metadata[r.TIMELINE]]
                 self._publish_one(instance, out, index, None)
-                self._report(instance, facts, None)
+                self._report(instance, metadata, None)
                 host.expect(instance, now)
-                host.touched.add(facts[r.TIMELINE])
+                host.touched.add(metadata[r.TIMELINE])
 
     def _release(self, instance: Instance) -> Source:
         (echo, receipt), instance.held = instance.held, (None, None)
@@ -111,16 +113,20 @@ class Announcer:
 
     def _publish_one(self, instance: Instance, out: Results, index: int, echo: Echo | None) -> None:
         if self.publish:
-            packer, facts = instance.host.packer, out.facts[index].tolist()
+            packer, metadata = instance.host.packer, out.metadata[index].tolist()
             moments = packer.moments_of(out.x[index], out.P[index])
-            self.publish(instance.topic, packer.pack(instance.id, facts, moments, out.nis.item(index), echo))
+            self.publish(
+                instance.topic, packer.pack(instance.id, metadata, moments, out.nis.item(index), echo)
+            )
 
-    def _report(self, instance: Instance, facts: list[int], receipt: Receipt | None) -> None:
+    def _report(self, instance: Instance, metadata: list[int], receipt: Receipt | None) -> None:
         engine = instance.host.engine
-        for kind, message in describe(engine.rules, facts, engine.writer.sensor_names[facts[r.SENSOR]]):
+        for kind, message in describe(engine.rules, metadata, engine.writer.sensor_names[metadata[r.SENSOR]]):
             if kind == "health":
-                self._events.report(instance.id, kind, message, facts[r.TIME], health=HEALTH[facts[r.HEALTH]])
+                self._events.report(
+                    instance.id, kind, message, metadata[r.TIME], health=HEALTH[metadata[r.HEALTH]]
+                )
                 continue
-            self._events.report(instance.id, kind, message, facts[r.STAMP])
+            self._events.report(instance.id, kind, message, metadata[r.STAMP])
             if receipt:
                 receipt.note(message)

@@ -66,8 +66,8 @@ class EstimatePacker:
             for at in range(0, rows * size, size):
                 yield packed[at : at + size]  # type: ignore[misc]
 
-    def pack(self, id: str, facts: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
-        outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = facts
+    def pack(self, id: str, metadata: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
+        outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = metadata
         fields = {
             "id": id,
             "seq": seq,
@@ -87,18 +87,18 @@ class EstimatePacker:
 
     def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
         """The estimate block for some rows of the results."""
-        facts, z, keys = out.facts[rows], block.z.reshape(len(block.t_ns), -1), block.keys
-        if out.eventful or len(facts) != len(z):  # else each row of the block has its estimate
-            tags = facts[:, r.TAG]
+        metadata, z, keys = out.metadata[rows], block.z.reshape(len(block.t_ns), -1), block.keys
+        if out.eventful or len(metadata) != len(z):  # else each row of the block has its estimate
+            tags = metadata[:, r.TAG]
             z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
         plain = {"id": id, "sensor": self._sensor_names[sensor]} | ({} if keys is None else {"keys": keys})
         arrays = {
-            "seq": facts[:, r.SEQ].copy(),
-            "t_ns": facts[:, r.TIME].copy(),
+            "seq": metadata[:, r.SEQ].copy(),
+            "t_ns": metadata[:, r.TIME].copy(),
             "x": out.x[rows],
             "P": out.P[rows],
             "nis": out.nis[rows],
-            "reading_t_ns": facts[:, r.STAMP].copy(),
+            "reading_t_ns": metadata[:, r.STAMP].copy(),
             "z": z,
         }
         parts = [self._packer.pack_map_header(len(plain) + len(arrays) + 2), self._pack(plain)[1:]]
@@ -106,8 +106,8 @@ class EstimatePacker:
             parts += self._pack(key), _BIN_32 + array.nbytes.to_bytes(4, "big"), array.data
         # These words come packed already, each padded with zeros.
         for key, words in (
-            ("status", _STATUSES[facts[:, r.OUTCOME]]),
-            ("health", _HEALTHS[facts[:, r.HEALTH]]),
+            ("status", _STATUSES[metadata[:, r.OUTCOME]]),
+            ("health", _HEALTHS[metadata[:, r.HEALTH]]),
         ):
             parts += (
                 self._pack(key),

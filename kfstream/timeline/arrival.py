@@ -4,7 +4,7 @@ import math
 
 from kfstream.estimators.gaussian import add_wide_part, assign
 from kfstream.native.arrays import copy, prefetch
-from kfstream.native.jit import apart, entry, inlined, kernel
+from kfstream.native.jit import entry, inlined, kernel, noinline
 from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
@@ -64,11 +64,19 @@ def _write_result(
             notes |= r.HEALTH_CHANGED
     out.count += 1
     out.eventful += outcome > r.GATED or notes != 0
-    facts = out.facts[index]
-    facts[r.OUTCOME], facts[r.NOTES], facts[r.TAG], facts[r.SEQ] = outcome, notes, row[ROW_TAG], line.seq
-    facts[r.TIME], facts[r.STAMP], facts[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
-    facts[r.TIMELINE], facts[r.HEALTH] = row[ROW_TIMELINE], line.health
-    facts[r.CHANGED_SENSOR], facts[r.STANDING] = belief.changed_sensor, belief.standing[belief.changed_sensor]
+    metadata = out.metadata[index]
+    metadata[r.OUTCOME], metadata[r.NOTES], metadata[r.TAG], metadata[r.SEQ] = (
+        outcome,
+        notes,
+        row[ROW_TAG],
+        line.seq,
+    )
+    metadata[r.TIME], metadata[r.STAMP], metadata[r.SENSOR] = belief.t, row[ROW_STAMP], row[ROW_SENSOR]
+    metadata[r.TIMELINE], metadata[r.HEALTH] = row[ROW_TIMELINE], line.health
+    metadata[r.CHANGED_SENSOR], metadata[r.STANDING] = (
+        belief.changed_sensor,
+        belief.standing[belief.changed_sensor],
+    )
     out.nis[index] = nis
     copy(belief.x, out.x[index])
     if rules.shown == len(belief.x):
@@ -80,7 +88,7 @@ def _write_result(
         add_wide_part(rules.estimator.estimate, out.P[index])
 
 
-@apart
+@noinline
 def _report(rules: Rules, line: Timeline, row: Ints, outcome: int, notes: int, out: Results) -> None:
     """A result with no NIS."""
     _write_result(rules, line, row, outcome, notes, math.nan, out)
@@ -216,7 +224,7 @@ def _receive(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         _admit(rules, line, row, 0, out)
 
 
-@apart
+@noinline
 def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     """Report the belief at a later time, and keep none of it."""
     # Integrating from the last reading each time would cost more and more as a silence goes on.
@@ -236,7 +244,7 @@ def _look_ahead(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     _report(rules, line, row, outcome, notes, out)
 
 
-@apart
+@noinline
 def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
     """Report the smoothed belief at the row's time; or at every time in the history, newest first."""
     belief, est, now = rules.belief, rules.estimator, rules.belief.t

@@ -15,7 +15,7 @@ from kfstream.estimators.estimator import packed_wide, wide_of_packed
 from kfstream.estimators.gaussian import UNKNOWN_DEVIATION
 from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.model.equations import blame
-from kfstream.model.spec import Table
+from kfstream.model.spec import Section
 from kfstream.native.structs import IntMatrix, Matrix, Vector
 from kfstream.protocol.measurements import PriorCovariance, Seconds
 from kfstream.protocol.outcomes import OUTCOMES
@@ -41,7 +41,7 @@ _FIRST_CAPACITY = 8
 _EXTRA_WORDS = Belief.column("extra_words")
 
 
-class _Initial(Table):
+class _Initial(Section):
     x: list[Finite] | None = None
     P: PriorCovariance | None = None
     t: Seconds | None = None

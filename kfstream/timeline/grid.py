@@ -2,7 +2,7 @@
 
 import math
 
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.stamps import NS
 from kfstream.timeline.rules import Rules
 
@@ -18,7 +18,7 @@ def _first_day(month: int) -> int:
     return 365 * year + year // 4 - year // 100 + year // 400 + (153 * (month % 12) + 2) // 5 - _DAYS_TO_1970
 
 
-@apart
+@noinline
 def _add_months(origin: int, months: int) -> int:
     """The same day and time of a later month, in UTC. The last day of a month stays the last."""
     day = origin // _DAY

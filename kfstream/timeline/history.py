@@ -1,7 +1,7 @@
 """An instance's history in time order: find a reading's place, insert it, re-run, forget."""
 
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.structs import Ints
 from kfstream.timeline.grid import snap
 from kfstream.timeline.health import judge, note_refusal
@@ -68,7 +68,7 @@ def _sink(rules: Rules, line: Timeline, index: int) -> int:
     return index
 
 
-@apart
+@noinline
 def _undo_step(rules: Rules, line: Timeline, index: int) -> None:
     """Go back to the belief before a row, and count the refusal."""
     belief, sensor = rules.belief, rules.reading.sensor
@@ -80,7 +80,7 @@ def _undo_step(rules: Rules, line: Timeline, index: int) -> None:
     judge(rules)
 
 
-@apart
+@noinline
 def _move_grid(rules: Rules, line: Timeline, origin: int) -> None:
     line.origin = origin
     for index in range(1, line.count):

@@ -2,7 +2,7 @@
 
 import math
 
-from kfstream.native.jit import apart, inlined
+from kfstream.native.jit import inlined, noinline
 from kfstream.timeline.grid import snap, snap_up
 from kfstream.timeline.records import FOREVER, Timeline
 from kfstream.timeline.ring import BELIEF_T, belief_word, last_row_by
@@ -19,7 +19,7 @@ def take_inputs(rules: Rules) -> None:
                 belief.expiries[i] = belief.t + rules.timeouts[i]
 
 
-@apart
+@noinline
 def expire_inputs(rules: Rules, line: Timeline, until: int) -> int:
     """Put back to their start those that have timed out. Returns when the next one does, or `until`."""
     belief = rules.belief
@@ -31,7 +31,7 @@ def expire_inputs(rules: Rules, line: Timeline, until: int) -> int:
     return until
 
 
-@apart
+@noinline
 def set_delayed_inputs(rules: Rules, line: Timeline, rows: int, until: int) -> int:
     """Set them for the belief's time, from the first `rows`. Returns when one next changes, or `until`."""
     belief = rules.belief

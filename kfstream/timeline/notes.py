@@ -79,20 +79,20 @@ _STANDINGS = {
 }
 
 
-def describe(rules: Rules, facts: list[int], sensor: str | None) -> Iterator[tuple[str, str]]:
+def describe(rules: Rules, metadata: list[int], sensor: str | None) -> Iterator[tuple[str, str]]:
     """The kind and the message of each event in one result."""
-    found = [event for note, event in _NOTES.items() if facts[r.NOTES] & note]
-    if facts[r.OUTCOME] in _OUTCOMES:
-        found.append(_OUTCOMES[facts[r.OUTCOME]])
-    if facts[r.NOTES] & r.SENSOR_CHANGED:
-        found.append(("sensor", f"the sensor {{changed}} {_STANDINGS[facts[r.STANDING]]}"))
-    if facts[r.NOTES] & r.HEALTH_CHANGED:
-        found.append(("health", f"the filter {_HEALTH[facts[r.HEALTH]]}"))
+    found = [event for note, event in _NOTES.items() if metadata[r.NOTES] & note]
+    if metadata[r.OUTCOME] in _OUTCOMES:
+        found.append(_OUTCOMES[metadata[r.OUTCOME]])
+    if metadata[r.NOTES] & r.SENSOR_CHANGED:
+        found.append(("sensor", f"the sensor {{changed}} {_STANDINGS[metadata[r.STANDING]]}"))
+    if metadata[r.NOTES] & r.HEALTH_CHANGED:
+        found.append(("health", f"the filter {_HEALTH[metadata[r.HEALTH]]}"))
     for kind, template in found:
         message = template.format(
-            what=f"the {f'{sensor} reading' if sensor else 'message'} of t = {format_seconds(facts[r.STAMP])}",
-            now="its start" if facts[r.TIME] == r.NOTHING else f"t = {format_seconds(facts[r.TIME])}",
-            changed=rules.sensor_names[facts[r.CHANGED_SENSOR]],
+            what=f"the {f'{sensor} reading' if sensor else 'message'} of t = {format_seconds(metadata[r.STAMP])}",
+            now="its start" if metadata[r.TIME] == r.NOTHING else f"t = {format_seconds(metadata[r.TIME])}",
+            changed=rules.sensor_names[metadata[r.CHANGED_SENSOR]],
             window=rules.window / NS,
             max_jump=rules.max_jump / NS,
             recover=rules.recover,

@@ -161,14 +161,14 @@ class Results(Struct):
 
     count: int
     eventful: int  # how many have notes, or give no estimate
-    facts: IntMatrix  # the columns below
+    metadata: IntMatrix  # the columns below
     nis: Vector
     x: Matrix
     P: Matrices
 
     def __init__(self, rows: int, n: int) -> None:
         super().__init__()
-        self.facts, self.nis = np.empty((rows, 11), np.int64), np.empty(rows)
+        self.metadata, self.nis = np.empty((rows, 11), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
 
     def clear(self) -> None:

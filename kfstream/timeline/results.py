@@ -24,13 +24,13 @@ _STANDINGS = {
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
-    return estimate_of(engine, id, out.facts[index], out.x[index], out.P[index], out.nis.item(index))
+    return estimate_of(engine, id, out.metadata[index], out.x[index], out.P[index], out.nis.item(index))
 
 
 def estimate_of(
-    engine: Engine, id: str, facts: Ints | memoryview, x: Vector, P: Matrix, nis: float
+    engine: Engine, id: str, metadata: Ints | memoryview, x: Vector, P: Matrix, nis: float
 ) -> Estimate:
-    outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = facts.tolist()
+    outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = metadata.tolist()
     return Estimate(
         id,
         seq,
@@ -118,7 +118,7 @@ def smooth_all(engine: Engine, line: Timeline) -> tuple[Ints, Matrix, Matrices]:
     check_smoothable(engine.model)
     out = _ask(engine, line, r.SMOOTH_ALL, 0, line.count)
     count = out.count
-    return out.facts[:count, r.TIME][::-1], out.x[:count][::-1], out.P[:count][::-1]
+    return out.metadata[:count, r.TIME][::-1], out.x[:count][::-1], out.P[:count][::-1]
 
 
 def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:

@@ -14,7 +14,7 @@ from kfstream.model.compiled import Prior
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Timeline
 
-Layout = dict[str, list[list[Any]]]
+FieldLayout = dict[str, list[list[Any]]]
 
 
 def _described(dtype: np.dtype[np.void]) -> list[list[Any]]:
@@ -33,7 +33,7 @@ def _dtypes(engine: Engine) -> dict[str, np.dtype[np.void]]:
     }
 
 
-def layout_of(engine: Engine) -> Layout:
+def layout_of(engine: Engine) -> FieldLayout:
     return {name: _described(dtype) for name, dtype in _dtypes(engine).items()}
 
 
@@ -44,7 +44,7 @@ def save(engine: Engine, line: Timeline) -> tuple[bytes, bytes]:
 
 
 class Restorer:
-    def __init__(self, engine: Engine, layout: Layout) -> None:
+    def __init__(self, engine: Engine, layout: FieldLayout) -> None:
         self._engine, self._new = engine, _dtypes(engine)
         self._old = {name: _dtype(fields) for name, fields in layout.items()}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfstream.checking import IGNORED_VARIANCE
 from kfstream.model.compiled import CompiledModel
-from kfstream.native.jit import apart, inlined
+from kfstream.native.jit import inlined, noinline
 from kfstream.native.structs import Ints, Matrices, Matrix, Struct
 from kfstream.timeline.records import OUT_OF_RANGE, Reading
 
@@ -36,7 +36,7 @@ class Screen(Struct):
                     self.codes[i, j, : 2 * len(codes)] = [*codes, *np.array(codes).astype(np.float32)]
 
 
-@apart
+@noinline
 def _blank_impossible(screen: Screen, reading: Reading) -> int:
     notes, sensor, z = 0, reading.sensor, reading.z
     for channel in range(len(z)):

@@ -9,7 +9,7 @@ import math
 from kfstream.estimators.sensor import Sensor, evaluate_sensor, sensor_at
 from kfstream.model.spec import NEVER_RECOVER
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import add_scaled, dot, fill
 from kfstream.native.structs import IntMatrix, Vector
 from kfstream.timeline.health import has_just_recovered
@@ -230,7 +230,7 @@ def _must_wait(rules: Rules, index: int) -> bool:
     return found and not belief.probations[index]
 
 
-@apart
+@noinline
 def _review_closely(rules: Rules, sensor: Sensor, index: int, excess: float) -> int:
     belief, checks, several = rules.belief, rules.checks, len(rules.belief.heard_at) > 0
     agrees, run = excess <= 1, belief.gated_run[index]

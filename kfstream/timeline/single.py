@@ -14,7 +14,7 @@ class Single:
     def __init__(self, engine: Engine, timeline_at: Callable[[int], Timeline]) -> None:
         self._engine, self._timeline_at = engine, timeline_at
         self.out = out = Results(2, engine.states)
-        self.facts, self.nis, self.x, self.P = out.facts[0].data, out.nis.data, out.x[0], out.P[0]
+        self.metadata, self.nis, self.x, self.P = out.metadata[0].data, out.nis.data, out.x[0], out.P[0]
         self._row = memoryview(bytearray(engine.writer.dtype.itemsize))
         self._rows = engine.as_words(self._row)
         self._feed, self._rules, self._results = engine.feed, engine.rules.address, out.address

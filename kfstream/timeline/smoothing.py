@@ -3,7 +3,7 @@
 from kfstream.estimators.gaussian import assign, factorise
 from kfstream.estimators.smooth import choose_hypothesis, smooth_back
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, inlined, kernel
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import set_identity
 from kfstream.timeline.records import NOTHING, Belief, Timeline
 from kfstream.timeline.ring import BELIEF_T, belief_word, load_belief, row_at
@@ -20,7 +20,7 @@ def start_smoothing(rules: Rules, line: Timeline) -> None:
     assign(rules.estimator.estimate, rules.smoother.smoothed)
 
 
-@apart
+@noinline
 def advance_to(rules: Rules, line: Timeline, rows: int, t: int) -> bool:
     rules.reading.t = t
     return advance(rules, line, rows)

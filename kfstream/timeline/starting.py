@@ -10,7 +10,7 @@ from kfstream.estimators.calling import VALUE, call_model
 from kfstream.estimators.state_space import normalise
 from kfstream.model.equations import INPUT
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart, kernel
+from kfstream.native.jit import kernel, noinline
 from kfstream.native.linalg import all_finite, fill
 from kfstream.timeline.records import FOREVER, NOTHING, Timeline
 from kfstream.timeline.ring import load_belief, store_belief
@@ -45,7 +45,7 @@ def _note_firsts(rules: Rules, line: Timeline) -> bool:
     return changed
 
 
-@apart
+@noinline
 def start_if_complete(rules: Rules, line: Timeline) -> bool:
     """Take first values from the loaded reading. True if they make a new prior, which is then in the oldest row."""
     start, belief, P = rules.start, rules.belief, rules.belief.P

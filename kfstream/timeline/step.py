@@ -6,7 +6,7 @@ from kfstream.estimators.estimator import accept, adapt_noise, predict, reject, 
 from kfstream.estimators.recovery import find_anchor, widen
 from kfstream.estimators.sensor import Sensor, find_present, sensor_at
 from kfstream.native.arrays import copy, of_size
-from kfstream.native.jit import apart, inlined, kernel, sized
+from kfstream.native.jit import inlined, kernel, noinline, sized
 from kfstream.native.linalg import all_finite, fill
 from kfstream.stamps import NS
 from kfstream.timeline.grid import periods_in
@@ -87,7 +87,7 @@ def advance(rules: Rules, line: Timeline, rows: int) -> bool:
         belief.t, belief.failures = until, 0
 
 
-@apart
+@noinline
 def _update_elsewhere(rules: Rules, line: Timeline, sensor: Sensor) -> bool:
     """For a reading that is not finite at the estimate: linearise where it is, and widen P to get there."""
     est, reading, was_anchored = rules.estimator, rules.reading, sensor.anchored

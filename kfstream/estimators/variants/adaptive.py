@@ -12,7 +12,7 @@ import numpy as np
 from kfstream.estimators.gaussian import Gaussian, wide_variance
 from kfstream.estimators.sensor import Sensor
 from kfstream.model.compiled import CompiledModel
-from kfstream.native.jit import apart, inlined
+from kfstream.native.jit import inlined, noinline
 from kfstream.native.linalg import dot, transform
 from kfstream.native.structs import Matrix, Struct, Vector
 
@@ -38,7 +38,7 @@ class Adaptive(Struct):
             self.rate, self.bounds = 1 / spec.memory, np.array([spec.Q, spec.R])
 
 
-@apart
+@noinline
 def standardise(adaptive: Adaptive, g: Gaussian, sensor: Sensor) -> None:
     """Note what `adapt` needs, between `innovate` and the correction."""
     for row in range(sensor.count):
@@ -58,7 +58,7 @@ def _move(adaptive: Adaptive, index: int, evidence: float) -> None:
     adaptive.noise_scales[index] = min(max(moved, bounds[0]), bounds[1])
 
 
-@apart
+@noinline
 def adapt(adaptive: Adaptive, sensor: Sensor, given_R: Matrix) -> None:
     Q_is_free = adaptive.bounds[0, 0] < adaptive.bounds[0, 1]
     R_is_free = adaptive.bounds[1, 0] < adaptive.bounds[1, 1]

@@ -12,7 +12,7 @@ from kfstream.estimators.sensor import Sensor
 from kfstream.estimators.state_space import StateSpace, add
 from kfstream.model.compiled import CompiledModel
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart
+from kfstream.native.jit import noinline
 from kfstream.native.linalg import add_scaled, dot, fill, sandwich, set_identity
 from kfstream.native.structs import Matrix, Struct, Vector
 
@@ -43,7 +43,7 @@ class FixedGain(Struct):
         self.rest, self.noise = np.zeros((2, n, n))
 
 
-@apart
+@noinline
 def apply_fixed_gain(
     fixed: FixedGain, space: StateSpace, g: Gaussian, sensor: Sensor, steady_gains: Matrix
 ) -> bool:

@@ -22,7 +22,7 @@ from kfstream.estimators.variants.extended import Extended, move_point
 from kfstream.model.compiled import CompiledModel, Space
 from kfstream.model.equations import Function
 from kfstream.native.arrays import copy
-from kfstream.native.jit import apart
+from kfstream.native.jit import noinline
 from kfstream.native.linalg import cholesky
 from kfstream.native.structs import Matrix, Struct, Vector
 
@@ -58,7 +58,7 @@ def space_of_images(model: CompiledModel, function: Function, space: Space, jump
     return StateSpace(replace(space, periods=periods))
 
 
-@apart
+@noinline
 def draw(sigma: SigmaPoints, space: StateSpace, g: Gaussian) -> None:
     n, root = len(g.P), sigma.root
     sum_known_parts(g, g.root)
@@ -71,7 +71,7 @@ def draw(sigma: SigmaPoints, space: StateSpace, g: Gaussian) -> None:
         displace(space, g.x, -sigma.spread, sigma.direction, sigma.points[n + j])
 
 
-@apart
+@noinline
 def fit(sigma: SigmaPoints, space: StateSpace, value: Vector, slope: Matrix, noise: Matrix) -> None:
     """From the images, and `value` and `slope` at the mean: make `value` the mean, fit the slope, add to the noise.
 
@@ -101,7 +101,7 @@ def fit(sigma: SigmaPoints, space: StateSpace, value: Vector, slope: Matrix, noi
             noise[i, k] += extra
 
 
-@apart
+@noinline
 def move_unscented(
     sigma: SigmaPoints, ekf: Extended, dynamics: Dynamics, image_space: StateSpace, g: Gaussian, dt: float
 ) -> None:
