@@ -1,7 +1,8 @@
 """A bank of hypotheses about an angle that is not known, such as a vehicle's heading.
 
 A filter that is linearised at a wrong angle may never find the right one. So while the angle is uncertain
-the belief is a weighted sum of Gaussians around the circle (Alspach and Sorenson's Gaussian sum filter).
+the belief is a weighted sum of Gaussians around the circle (Alspach and Sorenson, "Nonlinear Bayesian
+estimation using Gaussian sum approximations", IEEE Transactions on Automatic Control 17, 1972).
 Each is filtered by itself, and a reading multiplies its weight w by the reading's likelihood under it.
 Unlikely ones are dropped and alike ones merged, until one is left and the bank costs nothing.
 

@@ -1,7 +1,8 @@
 """Correcting a Gaussian with a reading, by the optimal gain.
 
-The channels are made independent, then taken one at a time (Durbin and Koopman, section 6.4). For a channel
-with innovation y, slope h and variance r:
+The channels are made independent, then taken one at a time (Koopman and Durbin, "Fast filtering and smoothing
+for multivariate state space models", Journal of Time Series Analysis 21, 2000). For a channel with
+innovation y, slope h and variance r:
 
     s = h P h' + r        k = P h' / s        x <- x + k y        P <- (I - k h) P (I - k h)' + k r k'
 

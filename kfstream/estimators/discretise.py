@@ -6,7 +6,8 @@ For x' = A x + c + noise of density W, the three are power series in the gap h:
     Q = sum L_k h^(k+1) / (k+1)!,   where L_0 = W and L_(k+1) = A L_k + L_k A'
 
 The matrix terms are kept, so a new gap costs only their weighted sums. A long gap is halved until the
-series converge, then doubled back. Unlike one large matrix exponential, that cannot overflow on a
+series converge, then doubled back. Unlike one large matrix exponential (Van Loan, "Computing integrals
+involving the matrix exponential", IEEE Transactions on Automatic Control 23, 1978), that cannot overflow on a
 stable model.
 """
 

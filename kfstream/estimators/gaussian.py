@@ -2,8 +2,8 @@
 
 Each row of W is a direction of very large variance. Added to P, it would round the small variances away, so it
 is kept apart until readings have made it small. A state that is unknown (`inf` in a prior) is a row of
-length UNKNOWN_DEVIATION. The results are then those of the exact diffuse filter (Durbin and Koopman,
-Time Series Analysis by State Space Methods, 2nd edition, sections 5.2 and 6.4).
+length UNKNOWN_DEVIATION. The results are then those of the exact diffuse filter (Koopman, "Exact initial
+Kalman filtering and smoothing for nonstationary time series models", JASA 92, 1997).
 
 Usually W has no rows, and nothing here runs.
 """

@@ -1,4 +1,7 @@
-"""The covariance after a gain, in the form that holds for any gain and keeps it non-negative."""
+"""The covariance after a gain, in the form that holds for any gain and keeps it non-negative.
+
+Bucy and Joseph, "Filtering for Stochastic Processes with Applications to Guidance", 1968.
+"""
 
 from kfstream.native.arrays import local
 from kfstream.native.jit import inlined

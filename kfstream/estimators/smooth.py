@@ -6,6 +6,8 @@ From the earlier estimate (x, P), its prediction (x-, P-) through F, and the smo
 
 Where P has wide rows, that difference would be rounded away. The later state is then taken as a reading of
 the earlier one, with slope F and noise Q. G is its gain and C the covariance that it leaves: Ps <- C + G Ps G'.
+
+Rauch, Tung and Striebel, "Maximum likelihood estimates of linear dynamic systems", AIAA Journal 3, 1965.
 """
 
 import math

@@ -1,7 +1,8 @@
 """How states, and readings, are added and subtracted. Only this file knows of angles and bounds.
 
 A point is a value of the state x. A step is a difference of two points, and P is the covariance of a step.
-Kernels size points by len(x) and steps by len(P), and pass from one to the other only through this file.
+Kernels pass from one to the other only through this file. A step may have fewer degrees of freedom than a point:
+the entries that it does not need stay zero, and so do their rows and columns of P.
 """
 
 import math

@@ -2,7 +2,13 @@
 
 Two things tell them apart. Innovations of the wrong size move both, each by its share of their variance.
 Innovations that keep their sign mean that the gain is too low, so Q rises against R; and the reverse if
-they alternate. Both are terms of the likelihood's gradient.
+they alternate. Both are terms of the likelihood's gradient. With e the innovation in standard deviations,
+a the share of its variance that comes from P, and p half of e times the trend of earlier ones:
+
+    log Q += rate (a (e^2 - 1) + p)        log R += rate ((1 - a) (e^2 - 1) - a p)
+
+The rule is our own. That whiteness tells Q from R is from Mehra, "On the identification of variances and
+adaptive Kalman filtering", IEEE Transactions on Automatic Control 15, 1970.
 """
 
 import math

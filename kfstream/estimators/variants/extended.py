@@ -6,6 +6,8 @@ Discrete dynamics give F = J and Q at once. Continuous ones take a classical Run
 
 Noise of density W enters all along the step. With G the transition from its middle to its end, Simpson's rule
 gives Q = h/6 (F W F' + 4 G W G' + W). Each term is a covariance, so the sum is one.
+
+Jazwinski, "Stochastic Processes and Filtering Theory", 1970.
 """
 
 import math

@@ -2,7 +2,8 @@
 
     x <- x + K y        P <- (I - K H) P (I - K H)' + K R K'
 
-`steady` takes K from `design`. `lms` takes K = mu H', divided by epsilon + |H|^2 if it is normalised.
+`steady` takes K from `design`. `lms` takes K = mu H', divided by epsilon + |H|^2 if it is normalised
+(Widrow and Hoff, "Adaptive switching circuits", IRE WESCON Convention Record, 1960).
 """
 
 import numpy as np

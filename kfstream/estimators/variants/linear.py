@@ -3,6 +3,8 @@
     x <- c + F (x - c) + Gamma d        P <- F P F' + Q
 
 d is f(c), less c if the dynamics are discrete. `discretise` gives F, Gamma and Q, exactly, for any gap.
+
+Kalman, "A new approach to linear filtering and prediction problems", Journal of Basic Engineering 82, 1960.
 """
 
 import math

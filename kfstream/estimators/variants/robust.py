@@ -7,6 +7,9 @@ update form). The term in m is a bias no larger than |e(m)|. For any t > 0 it is
 1 + t and the noise (1 + 1/t) |e(m)|^2 M M'.
 
 Carrying X along lets each step choose a and t that are feasible, from one scaling found by `design`.
+
+Xie, Soh and de Souza, "Robust Kalman filtering for uncertain discrete-time systems", IEEE Transactions on
+Automatic Control 39, 1994.
 """
 
 import math

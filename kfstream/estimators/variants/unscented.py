@@ -8,6 +8,8 @@ the usual weighted sums come to: mean = middle + shift, cross-covariance = L D',
 D D' + sum e e' / g^2 + (beta - alpha^2) shift shift'. So the UKF is the linear filter with the slope
 D / L and the last two terms as extra noise. In this form nothing large is subtracted, and the one Joseph
 update and the one smoother serve it too.
+
+Julier, "The scaled unscented transformation", American Control Conference, 2002.
 """
 
 import math
