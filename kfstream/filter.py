@@ -42,7 +42,7 @@ class Filter:
         params: Mapping[str, float] | None = None,
         initial: Mapping[str, Any] | None = None,
     ) -> None:
-        self._engine = Engine(compile_model(model))
+        self._engine = Engine(compile_model(model, reads_files=True))
         self._id = self._engine.model.spec.name
         self._prior = self._engine.prior(to_plain(params), to_plain(initial))
         self._line = self._engine.new_timeline(self._prior)

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Mapping
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 from kfstream.errors import ModelError
 from kfstream.limits import DEFAULT_LIMITS, Limits
 from kfstream.model.compiled import CompiledModel, Model
 from kfstream.model.files import find_model, read_model_file
+from kfstream.model.table_files import with_tables_read
 from kfstream.plain import to_plain
 
 ModelLike = Model | Mapping[str, Any] | str | os.PathLike[str]
@@ -19,7 +21,7 @@ def load_model(source: ModelLike, *, filter: str | None = None) -> Model:
 
     `filter` replaces the model's own kind of estimator. Raises `ModelError`, naming the key.
     """
-    return Model(compile_model(source, filter=filter))
+    return Model(compile_model(source, filter=filter, reads_files=True))
 
 
 def compile_model(
@@ -28,8 +30,9 @@ def compile_model(
     filter: str | None = None,
     gate: float | None = None,
     limits: Limits = DEFAULT_LIMITS,
+    reads_files: bool = False,
 ) -> CompiledModel:
-    """`gate` goes to every sensor that has none."""
+    """`gate` goes to every sensor that has none. A dict's tables may name files only with `reads_files`."""
     if gate is not None and not (isinstance(gate, Real) and 0 < gate < 1):
         raise ModelError("--gate: should be a probability between 0 and 1, such as 0.999")
     if isinstance(source, Model):
@@ -37,7 +40,8 @@ def compile_model(
             return source._compiled
         source = source.to_dict()
     if isinstance(source, Mapping):
-        return _build(_changed(to_plain(source), filter, gate), limits)
+        content = with_tables_read(to_plain(source), Path(), limits) if reads_files else to_plain(source)
+        return _build(_changed(content, filter, gate), limits)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"a model is a path, a bundled name or a dict, not {type(source).__name__}")
     path = find_model(source)
@@ -52,7 +56,7 @@ def _changed(content: dict[str, Any], filter: str | None, gate: float | None) ->
     """The content is not yet checked, and what is wrong in it is left for the check to name."""
     if gate is not None and isinstance(sensors := content.get("sensors"), dict):
         for sensor in sensors.values():
-            if isinstance(sensor, dict) and sensor.get("gate") is None:
+            if isinstance(sensor, dict) and sensor.get("gate") is None and "value" not in sensor:
                 sensor["gate"] = float(gate)
     return content if filter is None else content | {"filter": filter}
 

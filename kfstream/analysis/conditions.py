@@ -71,7 +71,7 @@ def _varied(
 ) -> Iterator[LinearSystem]:
     prior, random = model.default_prior, np.random.default_rng(0)
     inputs = list(model.spec.inputs)
-    inputs += [inputs[index] for index, _ in model.equations.delays.inputs]
+    inputs += [inputs[index] for index, _ in model.equations.delays.inputs] + ["t"] * model.uses_time
 
     def moved(values: Floats, their_names: Sequence[str]) -> Floats:
         shares = random.uniform(0.1, 0.9, len(values))

@@ -49,7 +49,8 @@ def fit(
     from kfstream.analysis.unknowns import find_unknowns, put
     from kfstream.loading import compile_model
     from kfstream.mapping.logs import MappedLogs
-    from kfstream.model.files import find_model, read_model_text
+    from kfstream.model.files import find_model
+    from kfstream.model.text import read_model_text
 
     output, path = output or STANDARD_OUTPUT, find_model(model)
     refuse_overwriting([output], [path, *(log.expanduser() for log in logs)])

@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kfstream.errors import ModelError
-from kfstream.model.files import STARTER, bundled_names, find_model, read_model_text
+from kfstream.model.files import STARTER, bundled_names, find_model
+from kfstream.model.text import read_model_text
 
 _log = logging.getLogger(__name__)
 

@@ -17,6 +17,8 @@ class Dynamics(Struct):
     function: int
     continuous: int
     noise_varies: int  # so a state, an input or a measurement's params could make it no covariance
+    time_slot: int  # where `t` is among the inputs, or -1
+    step_start: float  # the time at the start of the present step
     space: StateSpace
     u: Vector  # the inputs, then the delayed ones
     params: Vector  # of this step
@@ -32,6 +34,7 @@ class Dynamics(Struct):
         equations, n = model.equations, model.size
         self.function, self.continuous = model.dynamics_address, model.spec.dynamics.continuous
         self.noise_varies = bool(equations.graph.uses(chain(*equations.covariances["dynamics.Q"])))
+        self.time_slot = len(u) - 1 if model.uses_time else -1
         self.space, self.u, self.noise_scales = StateSpace(model.space), u, noise_scales
         self.params, self.f = np.zeros(len(model.spec.params)), np.zeros(n)
         self.J, self.Q, self.elimination = np.zeros((3, n, n))
@@ -42,6 +45,12 @@ def evaluate(dynamics: Dynamics, x: Vector, dt: float, parts: int) -> None:
     call_model(
         dynamics.function, x, dynamics.u, dynamics.params, dt, parts, dynamics.f, dynamics.J, dynamics.Q
     )
+
+
+@inlined
+def pass_time(dynamics: Dynamics, seconds: float) -> None:
+    if dynamics.time_slot >= 0:
+        dynamics.u[dynamics.time_slot] = dynamics.step_start + seconds
 
 
 @inlined

@@ -8,8 +8,18 @@ pack, unpack   the part of the belief that is seldom there, and so is not in `Mo
 
 import numpy as np
 
-from kfstream.estimators.bank import Bank, member, predict_all, settle, split_if_lost, undo_all, update_all
+from kfstream.estimators.angle_search import split_if_lost
+from kfstream.estimators.bank import (
+    Bank,
+    give_to_all_modes,
+    predict_all,
+    settle,
+    summarise,
+    undo_all,
+    update_all,
+)
 from kfstream.estimators.gaussian import Gaussian, assign
+from kfstream.estimators.mixture import member
 from kfstream.estimators.sensor import Sensor
 from kfstream.estimators.single import Method, Moments, predict_one, update_one
 from kfstream.estimators.symmetry import find_search
@@ -18,7 +28,7 @@ from kfstream.model.compiled import CompiledModel
 from kfstream.native.arrays import copy
 from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import fill
-from kfstream.native.structs import Ints, Matrix, Struct, Vector
+from kfstream.native.structs import Ints, Matrices, Matrix, Struct, Vector
 
 # A gap is integrated in at most this many steps at four states, and fewer at more: about 0.3 s of work.
 _MOST_STEPS = 400_000
@@ -39,13 +49,13 @@ class Estimator(Struct):
         n, search = model.size, find_search(model)
         self._model = model  # owns the machine code
         self.estimate, self.kept = Gaussian(n, moments.x, moments.P), Gaussian(n)
-        self.method, self.bank = Method(model, moments, robust_scaling), Bank(search, n)
+        self.method, self.bank = Method(model, moments, robust_scaling), Bank(model, search)
         self._sensors = [Sensor(model, index) for index in range(len(model.channels))]
         self.sensors = np.array([sensor.address for sensor in self._sensors])
         self.tell_sign = np.isin(np.arange(len(self._sensors)), search.tell_sign).astype(np.int64)
         cost = max(16, n * n) * (3 if model.is_uncertain or model.kind == "ukf" else 1)
         self.max_steps = max(1000, _MOST_STEPS * 16 // cost)
-        self.most_packed = 2 + n * n + search.hypotheses * (2 + n + 2 * n * n)
+        self.most_packed = 2 + n * n + len(self.bank.mixture.members) * (3 + n + 2 * n * n)
 
 
 @kernel
@@ -55,18 +65,37 @@ def restart(est: Estimator, x: Vector, P: Matrix, W: Matrix) -> None:
         copy(x, each.x)
         copy(P, each.P)
     copy(W, g.W[: len(W)])
-    g.rank, est.bank.count = len(W), 0
+    g.rank, est.bank.mixture.count = len(W), 0
     fill(method.adaptive.noise_scales, 1.0)
     fill(method.adaptive.trends, 0.0)
+
+
+@noinline
+def restart_modes(est: Estimator, x: Matrix, P: Matrices) -> None:
+    """After `restart`: give each mode its own prior."""
+    give_to_all_modes(est.bank, est.estimate)
+    for mode in range(len(x)):
+        copy(x[mode], member(est.bank.mixture, mode).x)
+        copy(P[mode], member(est.bank.mixture, mode).P)
+    summarise(est.bank, est.method.dynamics.space, est.estimate)
+
+
+@noinline
+def _fill_bank(est: Estimator, may_split: bool) -> None:
+    bank = est.bank
+    if len(bank.modes.params) and not bank.mixture.count and not est.method.tracking:
+        give_to_all_modes(bank, est.estimate)
+    elif bank.search.angle >= 0 and may_split:
+        split_if_lost(bank.search, bank.mixture, est.method.dynamics.space, est.estimate)
 
 
 @inlined
 def predict(est: Estimator, dt: float, periods: int) -> int:
     """See `predict_one`."""
     bank, method = est.bank, est.method
-    if bank.angle >= 0 and not method.tracking:
-        split_if_lost(bank, method.dynamics.space, est.estimate)
-    if bank.count:
+    if len(bank.mixture.members) or bank.search.angle >= 0:
+        _fill_bank(est, not method.tracking)
+    if bank.mixture.count:
         return predict_all(bank, method, est.estimate, dt, periods, est.max_steps)
     return predict_one(method, est.estimate, dt, periods, est.max_steps)
 
@@ -75,21 +104,26 @@ def predict(est: Estimator, dt: float, periods: int) -> int:
 def update(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix, steady_gains: Matrix) -> float:
     """Returns the NIS. `find_present` must have found a channel."""
     bank, method = est.bank, est.method
-    if bank.angle >= 0 and sensor.nonlinear:
-        split_if_lost(bank, method.dynamics.space, est.estimate)
+    if len(bank.mixture.members) or bank.search.angle >= 0:
+        _fill_bank(est, sensor.nonlinear != 0)
     assign(est.estimate, est.kept)
-    if bank.count:
+    if bank.mixture.count:
         update_all(bank, method, sensor, z, given_R, steady_gains)
     else:
         update_one(method, est.estimate, sensor, z, given_R, steady_gains)
     return method.correction.nis
 
 
+@noinline
+def update_rarely(est: Estimator, sensor: Sensor, z: Vector, given_R: Matrix, steady_gains: Matrix) -> float:
+    """One copy of `update` for all but the usual path."""
+    return update(est, sensor, z, given_R, steady_gains)
+
+
 @inlined
 def accept(est: Estimator, sign_is_known: bool) -> None:
-    bank = est.bank
-    if bank.angle >= 0:
-        settle(bank, est.method.dynamics.space, est.estimate, bank.length >= 0 and not sign_is_known)
+    if len(est.bank.mixture.members):
+        settle(est.bank, est.method.dynamics.space, est.estimate, sign_is_known)
 
 
 @noinline
@@ -116,8 +150,8 @@ def _transfer(values: Vector, words: Vector, at: int, packing: bool) -> int:
 
 @kernel
 def _transfer_all(est: Estimator, words: Vector, packing: bool) -> int:
-    """The count of members; the estimate's rank and W; then each member's rank, W, log weight, x and P."""
-    bank, at = est.bank, 1
+    """The count of members; the estimate's rank and W; then each member's rank, W, log weight, mode, x and P."""
+    bank, at = est.bank.mixture, 1
     if packing:
         words[0] = bank.count
     bank.count = int(words[0])
@@ -130,9 +164,9 @@ def _transfer_all(est: Estimator, words: Vector, packing: bool) -> int:
             at = _transfer(g.W[j], words, at, packing)
         if index >= 0:
             if packing:
-                words[at] = g.log_weight
-            g.log_weight = words[at]
-            at = _transfer(g.x, words, at + 1, packing)
+                words[at], words[at + 1] = g.log_weight, g.mode
+            g.log_weight, g.mode = words[at], int(words[at + 1])
+            at = _transfer(g.x, words, at + 2, packing)
             for i in range(len(g.P)):
                 at = _transfer(g.P[i], words, at, packing)
     return at
@@ -140,7 +174,7 @@ def _transfer_all(est: Estimator, words: Vector, packing: bool) -> int:
 
 @inlined
 def has_extras(est: Estimator) -> bool:
-    return est.estimate.rank != 0 or est.bank.count != 0
+    return est.estimate.rank != 0 or est.bank.mixture.count != 0
 
 
 @noinline

@@ -30,7 +30,8 @@ class Gaussian(Struct):
     P: Matrix
     W: Matrix  # with room for twice as many rows as states, until `_compress`
     rank: int  # the rows of W in use
-    log_weight: float  # in a bank
+    log_weight: float  # in a bank, as is the next
+    mode: int
     row: Vector  # scratch
     root: Matrix  # scratch
 
@@ -48,7 +49,7 @@ gaussian_at = finder(Gaussian)
 def assign(source: Gaussian, target: Gaussian) -> None:
     copy(source.x, target.x)
     copy(source.P, target.P)
-    target.rank, target.log_weight = source.rank, source.log_weight
+    target.rank, target.log_weight, target.mode = source.rank, source.log_weight, source.mode
     if source.rank:
         copy(source.W, target.W[: source.rank])
 

@@ -27,7 +27,7 @@ def widen(
     directly grows to at most `most_growth` times its variance, plus its prior's.
     """
     g, method = est.estimate, est.method
-    est.bank.count = 0
+    est.bank.mixture.count = 0  # all hypotheses and modes start again from the estimate
     innovate(sensor, method.dynamics, method.sigma, g, z, given_R)
     P, n = g.P, len(g.P)
     copy(P, est.kept.P)
@@ -40,7 +40,7 @@ def widen(
         for i in range(n if wanted > variance and length > 0 else 0):
             if not variance > 1e-100 * wanted:  # there is no variance to scale
                 P[i, i] += wanted * (h[i] / length) ** 2
-            elif h[i] != 0 or (sees[i] and i == est.bank.angle):
+            elif h[i] != 0 or (sees[i] and i == est.bank.search.angle):
                 P[i, i] *= _MARGIN * wanted / variance
             elif sees[i] and P[i, i] > 0:
                 P[i, i] = min(P[i, i] * (wanted / variance), est.kept.P[i, i] * most_growth + prior_P[i, i])

@@ -6,18 +6,27 @@ import numpy as np
 
 from kfstream.estimators.calling import NOISE, VALUE, call_model
 from kfstream.estimators.dynamics import Dynamics
-from kfstream.estimators.gaussian import Gaussian
+from kfstream.estimators.gaussian import Gaussian, wide_variance
 from kfstream.estimators.state_space import StateSpace, subtract
 from kfstream.estimators.variants.unscented import SigmaPoints, draw, fit, space_of_images
 from kfstream.model.compiled import CompiledModel, Space
 from kfstream.native.arrays import copy
-from kfstream.native.jit import inlined
+from kfstream.native.jit import inlined, noinline
 from kfstream.native.linalg import dot
 from kfstream.native.structs import IntMatrix, Ints, Matrix, Struct, Vector, finder
+
+_LOSSES = (None, "huber", "cauchy")
+_HUBER = _LOSSES.index("huber")
+# In standard deviations of the innovation.
+_HUBER_KNEE, _CAUCHY_SCALE = 1.345, 1.0
 
 
 class Sensor(Struct):
     function: int
+    condition: int  # the function of `when`, or zero
+    loss: int
+    value: Vector  # the reading that nobody sends
+    holds: Vector  # scratch: the value of `when`
     nonlinear: int
     anchored: int  # it is linearised at `anchor`, not at the estimate
     unscented: int
@@ -45,7 +54,14 @@ class Sensor(Struct):
         self.first_channel = sum(len(each.value) for each in equations.sensors[:index])
         self.anchor, self.offset = np.zeros(n) if model.centre is None else model.centre.copy(), np.zeros(n)
         space = Space.of(model.channels[name], model.spec.channel_periods(name), {})
-        self.space, self.image_space = StateSpace(space), space_of_images(model, function, space)
+        spec, quaternions = (
+            model.spec.sensors[name],
+            [equations.rotations.quaternion(at) for at in model.space.rotations],
+        )
+        self.condition = model.code.addresses[model.conditions_index + index] if spec.when else 0
+        self.loss, self.value, self.holds = _LOSSES.index(spec.loss), np.array(spec.value or []), np.zeros(1)
+        either_sign = [i for i in range(m) if tuple(function.value[i : i + 4]) in quaternions]
+        self.space, self.image_space = StateSpace(space, either_sign), space_of_images(model, function, space)
         self.sees = np.array([equations.seen_through([node]) for node in function.value])
         self.expected, self.residual, self.innovation = np.zeros((3, m))
         self.present, self.H, self.R = np.zeros(m, np.int64), np.zeros((m, n)), np.zeros((m, m))
@@ -94,6 +110,35 @@ def _expect(sensor: Sensor, dynamics: Dynamics, sigma: SigmaPoints, g: Gaussian,
                 R,
             )
         fit(sigma, sensor.image_space, expected, H, R)
+
+
+@inlined
+def is_active(sensor: Sensor, dynamics: Dynamics, x: Vector) -> bool:
+    if sensor.condition:
+        call_model(
+            sensor.condition, x, dynamics.u, dynamics.params, 0.0, VALUE, sensor.holds, sensor.H, sensor.R
+        )
+    return bool(not sensor.condition or abs(sensor.holds[0]) > 0)
+
+
+@noinline
+def weigh_down(sensor: Sensor, g: Gaussian) -> None:
+    """Divide each channel's variance by a weight, from its innovation e in standard deviations.
+
+    Huber's is min(1, knee / |e|), and Cauchy's 1 / (1 + (e / scale)^2).
+    """
+    for i in range(sensor.count):
+        h, R = sensor.H[i], sensor.R
+        variance = R[i, i] + wide_variance(g, h)
+        for j in range(len(h)):
+            variance += h[j] * dot(g.P[j], h)
+        e = abs(sensor.innovation[i]) / math.sqrt(variance) if variance > 0 else 0.0
+        factor = math.sqrt(
+            max(e / _HUBER_KNEE, 1.0) if sensor.loss == _HUBER else 1 + (e / _CAUCHY_SCALE) ** 2
+        )
+        for j in range(sensor.count):
+            R[i, j] *= factor
+            R[j, i] *= factor
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 from kfstream.estimators.correction import Correction, correct
 from kfstream.estimators.dynamics import Dynamics
 from kfstream.estimators.gaussian import WIDE_RATIO, Gaussian, assign, factorise, transform_wide
-from kfstream.estimators.sensor import Sensor, innovate
+from kfstream.estimators.sensor import Sensor, innovate, weigh_down
 from kfstream.estimators.state_space import StateSpace, add, normalise, shorten_to_bounds
 from kfstream.estimators.variants.adaptive import Adaptive, standardise
 from kfstream.estimators.variants.extended import Extended, move_point, pieces_needed
@@ -78,7 +78,9 @@ class Method(Struct):
     def __init__(self, model: CompiledModel, moments: Moments, robust_scaling: float) -> None:
         super().__init__()
         spec, equations, n = model.spec.dynamics, model.equations, model.size
-        self.is_linear = model.centre is not None or equations.is_linear(equations.dynamics)
+        # Dynamics that change with time are followed step by step, like nonlinear ones.
+        is_timeless = not equations.uses_time(equations.dynamics)
+        self.is_linear = model.centre is not None or (equations.is_linear(equations.dynamics) and is_timeless)
         self.is_unscented = model.kind == "ukf"
         self.stepwise = (spec.continuous or spec.period is not None) and (
             model.is_uncertain or not self.is_linear
@@ -91,7 +93,9 @@ class Method(Struct):
         self.robust = Robust(model, robust_scaling, moments.nominal_x, moments.nominal_P)
         self.fixed_gain = FixedGain(model)
         self.adaptive = Adaptive(model, moments.noise_scales, moments.trends)
-        self.correction = Correction(n, self.fixed_gain.rule == OPTIMAL and not model.is_uncertain)
+        self.correction = Correction(
+            n, self.fixed_gain.rule == OPTIMAL and not (model.is_uncertain or model.spec.modes)
+        )
         self.total_F, self.step, self.products = np.zeros((n, n)), np.zeros(n), np.zeros((2 * n, n))
 
 
@@ -163,9 +167,11 @@ def _predict_stepwise(method: Method, g: Gaussian, dt: float, periods: int, max_
         steps = max(1, math.ceil(min(dt / method.max_step, 1e18) - 1e-9))
         dt /= steps
     covered = taken = 0
+    start = dynamics.step_start
     while covered < steps and taken < max_steps:
         pieces = pieces_needed(dynamics, g.x, dt) if dynamics.continuous and not method.is_linear else 1
-        for _ in range(pieces):
+        for piece in range(pieces):
+            dynamics.step_start = start + (covered + piece / pieces) * dt
             if method.robust.function and not g.rank:
                 _step_robustly(method, g, dt / pieces)
             else:
@@ -173,6 +179,7 @@ def _predict_stepwise(method: Method, g: Gaussian, dt: float, periods: int, max_
         covered, taken = covered + 1, taken + pieces
         if not (all_finite(g.x) and g.P[0, 0] < math.inf):
             break
+    dynamics.step_start = start
     if covered < steps and taken >= max_steps:
         scale(g.P, (steps / covered) ** 2)
         return max_steps + 1
@@ -199,6 +206,8 @@ def update_one(
     """Apply a reading. Whatever the gain, its NIS and likelihood in `correction` are those of the optimal one."""
     dynamics, fixed, had_unknown = method.dynamics, method.fixed_gain, g.rank
     innovate(sensor, dynamics, method.sigma, g, z, given_R)
+    if sensor.loss:
+        weigh_down(sensor, g)
     if len(dynamics.noise_scales):
         standardise(method.adaptive, g, sensor)
     is_fixed = fixed.rule != OPTIMAL and apply_fixed_gain(fixed, dynamics.space, g, sensor, steady_gains)

@@ -14,7 +14,8 @@ import math
 
 import numpy as np
 
-from kfstream.estimators.bank import member, mirror, split_if_lost
+from kfstream.estimators.angle_search import mirror, split_if_lost
+from kfstream.estimators.bank import give_to_all_modes
 from kfstream.estimators.correction import condition, make_independent
 from kfstream.estimators.estimator import Estimator
 from kfstream.estimators.gaussian import (
@@ -26,6 +27,7 @@ from kfstream.estimators.gaussian import (
     subtract_or_zero,
     transform_wide,
 )
+from kfstream.estimators.mixture import member
 from kfstream.estimators.state_space import add, subtract
 from kfstream.native.arrays import copy
 from kfstream.native.jit import kernel, noinline
@@ -53,9 +55,9 @@ class Smoother(Struct):
 @kernel
 def _distance(smoother: Smoother, est: Estimator, g: Gaussian) -> float:
     """How badly a hypothesis fits the smoothed angle and length: minus twice a log-likelihood."""
-    later, bank, total = smoother.smoothed, est.bank, -2 * g.log_weight
+    later, search, total = smoother.smoothed, est.bank.search, -2 * g.log_weight
     subtract(est.method.dynamics.space, later.x, g.x, smoother.change)
-    for state in (bank.angle, bank.length):
+    for state in (search.angle, search.length):
         if state >= 0:
             total += smoother.change[state] ** 2 / (g.P[state, state] + later.P[state, state] + 1e-300)
     return total
@@ -64,20 +66,33 @@ def _distance(smoother: Smoother, est: Estimator, g: Gaussian) -> float:
 @noinline
 def choose_hypothesis(smoother: Smoother, est: Estimator, sign_is_known: bool) -> None:
     """Make the estimate the one Gaussian of a bank that leads to the smoothed belief."""
-    bank, space, least = est.bank, est.method.dynamics.space, math.inf
-    split_if_lost(bank, space, est.estimate)
+    search, mixture, space, least = est.bank.search, est.bank.mixture, est.method.dynamics.space, math.inf
+    split_if_lost(search, mixture, space, est.estimate)
     assign(est.estimate, smoother.earlier)
-    for index in range(max(bank.count, 1)):
-        assign(member(bank, index) if bank.count else est.estimate, est.kept)
-        for mirrored in range(2 if bank.length >= 0 and not sign_is_known else 1):
+    for index in range(max(mixture.count, 1)):
+        assign(member(mixture, index) if mixture.count else est.estimate, est.kept)
+        for mirrored in range(2 if search.length >= 0 and not sign_is_known else 1):
             if mirrored:
-                mirror(bank, space, est.kept)
+                mirror(search, space, est.kept)
             distance = _distance(smoother, est, est.kept)
             if distance < least:
                 least = distance
                 assign(est.kept, smoother.earlier)
     assign(smoother.earlier, est.estimate)
-    bank.count = 0
+    mixture.count = 0
+
+
+@noinline
+def choose_mode(smoother: Smoother, est: Estimator) -> None:
+    """Leave in the bank only the mode that is the likeliest at the end."""
+    mixture = est.bank.mixture
+    if not mixture.count:
+        give_to_all_modes(est.bank, est.estimate)
+    for index in range(mixture.count):
+        if member(mixture, index).mode == smoother.smoothed.mode:
+            assign(member(mixture, index), est.estimate)
+    est.estimate.log_weight, est.estimate.mode, mixture.count = 0.0, smoother.smoothed.mode, 1
+    assign(est.estimate, member(mixture, 0))
 
 
 @kernel

@@ -1,9 +1,10 @@
-"""Which angle of a model needs a `bank`, and whether a length goes with it.
+"""Which angle of a model needs an `angle_search`, and whether a length goes with it.
 
 A heading and a speed give the same motion as the opposite heading and the negative speed. Readings of
 position cannot tell the two apart, so the filter takes the positive length until a sensor that can is heard.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import chain
 
@@ -30,8 +31,11 @@ def find_search(model: CompiledModel) -> Search:
     functions = [equations.dynamics, *equations.sensors]
     curved = equations.graph.states_in(chain(*(row for each in functions for row in each.jacobian)))
     angles = [state for state in equations.unknown if periods[state] and state in curved]
-    if not angles or model.centre is not None:
+    turns = [state for state in equations.unknown for start in model.space.rotations if 0 < state - start < 4]
+    if model.spec.modes or model.centre is not None or not angles + turns:
         return Search()
+    if turns:
+        return Search(turns[0], math.tau, HYPOTHESES)
     angle = angles[0]
     if model.kind not in ("ekf", "ukf") and (model.kind != "robust" or model.is_uncertain):
         return Search(

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from kfstream.errors import LogError, quoted
 from kfstream.logs.log import Reading
-from kfstream.model.files import marked_encoding
+from kfstream.model.text import marked_encoding
 
 STANDARD_INPUT = Path("-")
 _BLOCK_BYTES = 1 << 20

@@ -37,6 +37,7 @@ _CALLABLE = ctypes.CFUNCTYPE(
 # The prior has no inputs, so its first() values come in their place.
 _ARGUMENT_OF = {"state": 0, "input": 1, "first": 1, "param": 2}
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_COMPARISONS = {"less": "<", "at_most": "<=", "equal": "=="}
 _INSTRUCTIONS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
 # LLVM's optimising code generator takes more than linear time.
 _OPTIMISE_UP_TO = 3000
@@ -123,14 +124,42 @@ class _Emitter:
             if constant is None or not in_bulk:
                 self._builder.store(self._values[node], self._builder.gep(target, [_INT(offset)]))
 
+    def _constant_bytes(self, data: bytes) -> Any:
+        module = self._function.module
+        table = ir.GlobalVariable(
+            module, ir.ArrayType(ir.IntType(8), len(data)), module.get_unique_name("table")
+        )
+        table.initializer = ir.Constant(table.value_type, bytearray(data))
+        table.global_constant, table.linkage, table.align = True, "internal", 8
+        return table
+
     def _copy_bytes(self, data: bytes, target: Any) -> None:
         module, byte = self._function.module, ir.IntType(8)
-        table = ir.GlobalVariable(module, ir.ArrayType(byte, len(data)), module.get_unique_name("table"))
-        table.initializer = ir.Constant(table.value_type, bytearray(data))
-        table.global_constant, table.linkage = True, "internal"
-        pointers = [self._builder.bitcast(pointer, byte.as_pointer()) for pointer in (target, table)]
+        pointers = [
+            self._builder.bitcast(each, byte.as_pointer()) for each in (target, self._constant_bytes(data))
+        ]
         memcpy = module.declare_intrinsic("llvm.memcpy", [byte.as_pointer(), byte.as_pointer(), _INT])
         self._builder.call(memcpy, [*pointers, _INT(len(data)), ir.IntType(1)(0)])
+
+    def _array(self, nodes: Sequence[Node]) -> Any:
+        constants = [self._graph.value(node) for node in nodes]
+        if None not in constants:
+            return self._builder.bitcast(
+                self._constant_bytes(struct.pack(f"{len(nodes)}d", *constants)), _ARRAY
+            )
+        self._store(list(nodes), array := self._builder.alloca(_DOUBLE, len(nodes)))
+        return array
+
+    def _segment(self, array: Any, number: Any, points: int) -> Any:
+        """By bisection. It is from 0 to points - 2 for any number, NaN too, so no item is out of bounds."""
+        builder, index, left = self._builder, _INT(0), points - 1
+        while left > 1:
+            probe = builder.add(index, _INT(left // 2))
+            index = builder.select(
+                builder.fcmp_ordered(">=", number, builder.load(builder.gep(array, [probe]))), probe, index
+            )
+            left -= left // 2
+        return builder.sitofp(index, _DOUBLE)
 
     def _compute(self, node: Node) -> Any:
         name, nodes, value = self._graph.operations[node]
@@ -148,8 +177,20 @@ class _Emitter:
                 return builder.load(builder.gep(array, [_INT(int(value))]))
             case "dt":
                 return self._function.args[3]
-            case "less":
-                return less(*operands)
+            case "time":
+                return builder.load(builder.gep(self._function.args[1], [_INT(self._graph.time_slot)]))
+            case "less" | "at_most" | "equal":
+                return builder.uitofp(builder.fcmp_ordered(_COMPARISONS[name], *operands), _DOUBLE)
+            case "select":
+                return builder.select(builder.fcmp_unordered("!=", operands[0], zero), *operands[1:])
+            case "fixed":
+                return operands[0]
+            case "array":
+                return self._array(nodes)
+            case "item":
+                return builder.load(builder.gep(operands[0], [builder.fptosi(operands[1], _INT)]))
+            case "segment":
+                return self._segment(operands[0], operands[1], len(self._graph.operations[nodes[0]].operands))
             case "sign":
                 return builder.fsub(less(zero, operands[0]), less(operands[0], zero))
             case "scale":

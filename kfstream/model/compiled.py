@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from types import MappingProxyType
 from typing import Any
@@ -32,6 +32,7 @@ class Prior:
     x: Floats
     P: Floats  # with inf for a state that is unknown
     t: float | None
+    modes: tuple["Prior", ...] = ()
     waits: bool = False  # for the values that first() names; until then x is a stand-in
 
 
@@ -42,6 +43,7 @@ class Space:
     lower: Floats
     upper: Floats
     periods: Floats  # zero if it does not wrap
+    rotations: Sequence[int] = ()  # where each quaternion starts
 
     @classmethod
     def of(
@@ -56,6 +58,10 @@ class Space:
         for index in self.periods.nonzero()[0].tolist():
             wrapped = math.remainder(x[index], self.periods[index])
             x[index] = -wrapped if wrapped == -self.periods[index] / 2 else wrapped
+        for start in self.rotations:
+            if not (length := math.hypot(*x[start : start + 4])):
+                raise ModelError("initial.x: a rotation cannot be all zeros; no turn at all is 1, 0, 0, 0")
+            x[start : start + 4] /= length
         return x
 
 
@@ -76,23 +82,37 @@ class CompiledModel:
         self.is_uncertain = self.kind == "robust" and equations.uncertainty is not None
         self._check_sigma_points()
 
+        self._check_modes()
+
         functions = [equations.dynamics, *equations.sensors, equations.uncertainty or Function([], [], [])]
         self.uncertainty_index = len(functions) - 1
-        self.past_index, self.prior_index = len(functions), len(functions) + 1
-        covariances = [Function([], [], rows) for rows in equations.covariances.values()]
+        self.past_index, self.outputs_index, self.prior_index = range(len(functions), len(functions) + 3)
+        functions += [equations.steady_past, equations.outputs, equations.prior, *equations.mode_priors]
+        self.conditions_index, self._covariances_index = len(functions), len(functions) + len(spec.sensors)
+        functions += equations.conditions
+        self.uses_time = equations.uses_time(*functions)
         self.code = MachineCode(
-            equations.graph, [*functions, equations.steady_past, equations.prior, *covariances]
+            equations.graph, functions + [Function([], [], rows) for rows in equations.covariances.values()]
         )
         self.dynamics_address, *self.sensor_addresses, self.uncertainty_address = self.code.addresses[
-            : len(functions)
+            : self.past_index
         ]
 
         hidden = [""] * (self.size - len(spec.states))
-        self.space = Space.of(spec.states + hidden, spec.state_periods, spec.bounds)
-        starting = [each.start for each in spec.inputs.values()]
-        self.inputs = np.array(
-            starting + [starting[index] for index, _ in equations.delays.inputs], np.float64
+        self.space = replace(
+            Space.of(spec.states + hidden, spec.state_periods, spec.bounds),
+            rotations=equations.rotations.starts,
         )
+        starting = [each.start for each in spec.inputs.values()]
+        starting += [starting[index] for index, _ in equations.delays.inputs]
+        self.inputs = np.array(
+            starting + [spec.initial.t or 0.0] * self.uses_time, np.float64
+        )  # then the time
+        # By mode and parameter, with NaN where a mode leaves it alone.
+        overrides = [
+            [mode.params.get(name, math.nan) for name in spec.params] for mode in spec.modes.values()
+        ]
+        self.mode_params = np.array(overrides, np.float64).reshape(len(spec.modes), len(spec.params))
         self.default_prior = self.prior(np.array(list(spec.params.values()), np.float64))
         # The state that the model is linearised about, if it is.
         self.centre: Floats | None = None
@@ -128,7 +148,12 @@ class CompiledModel:
 
     def prior(self, params: Floats) -> Prior:
         """The start for these parameter values, once every covariance is checked with them."""
-        index, firsts = self.prior_index, len(self.equations.firsts)
+        each = (np.where(np.isnan(own), params, own) for own in self.mode_params)
+        modes = tuple(self._prior(self.prior_index + 1 + mode, own) for mode, own in enumerate(each))
+        return replace(self._prior(self.prior_index, params), modes=modes)
+
+    def _prior(self, index: int, params: Floats) -> Prior:
+        firsts = len(self.equations.firsts)
         for stand_in in (np.zeros(firsts), np.linspace(0.5, 1, firsts), np.linspace(1e3, 2, firsts)):
             x, _, P = self.code.evaluate(index, [], stand_in, params)
             if np.isfinite(x).all():
@@ -136,23 +161,49 @@ class CompiledModel:
         else:
             raise ModelError("initial.x: has an entry that is not a finite number")
         P[self.equations.unknown, self.equations.unknown] = math.inf
+        priors = [self.equations.prior, *self.equations.mode_priors]
         prior = Prior(
             params,
             x,
             P,
             self.spec.initial.t,
-            "first" in self.equations.graph.uses(self.equations.prior.value),
+            waits="first" in self.equations.graph.uses(chain(*(each.value for each in priors))),
         )
         x = self.extend(prior)[0]
-        for offset, (key, rows) in enumerate(self.equations.covariances.items(), 1):
+        for offset, (key, rows) in enumerate(self.equations.covariances.items()):
             matrix = self.code.evaluate(
-                index + offset, x, self.inputs, params, self.spec.dynamics.period or 1
+                self._covariances_index + offset, x, self.inputs, params, self.spec.dynamics.period or 1
             )[2]
-            # Noise that depends on the state may have no value at the prior, as a bearing has none at zero.
-            if np.isfinite(matrix).all() or not self.equations.graph.degree(chain(*rows)):
+            # Noise that depends on the state or an input may have no value at the prior, as a bearing has none at zero.
+            if np.isfinite(matrix).all() or self.equations.graph.uses(chain(*rows)) <= {"param", "dt"}:
                 with blame(key):
                     check_covariance(matrix)
         return prior
+
+    def _check_modes(self) -> None:
+        spec, switching = self.spec, self.spec.switching
+        if spec.rotations and self.kind not in ("ekf", "ukf"):
+            raise ModelError(f"filter: rotations need ekf or ukf, not {self.kind}")
+        if spec.modes and self.kind not in ("kf", "ekf", "ukf"):
+            raise ModelError(f"filter: modes need kf, ekf or ukf, not {self.kind}")
+        if switching is None:
+            return
+        if len(spec.modes) < 2:
+            raise ModelError("switching: needs two or more [modes.NAME]")
+        if switching.matrix is not None and spec.dynamics.period is None:
+            raise ModelError(
+                "switching.matrix: is for one period, and the dynamics have none; give dwell instead"
+            )
+        if switching.matrix is not None and [len(row) for row in switching.matrix] != [len(spec.modes)] * len(
+            spec.modes
+        ):
+            raise ModelError(
+                f"switching.matrix: should be {len(spec.modes)}x{len(spec.modes)} (modes by modes)"
+            )
+        if switching.dwell is not None and switching.dwell.keys() not in ({""}, spec.modes.keys()):
+            raise ModelError(
+                f"switching.dwell: should be one duration, or one for each of {', '.join(spec.modes)}"
+            )
 
     def _check_sigma_points(self) -> None:
         ukf, n = self.spec.ukf, self.size
@@ -208,6 +259,14 @@ class Model:
     def inputs(self) -> Mapping[str, float]:
         """Each input's starting value."""
         return MappingProxyType({name: each.start for name, each in self._compiled.spec.inputs.items()})
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(self._compiled.spec.outputs)
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return tuple(self._compiled.spec.modes)
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's content, with its name. Change it and load it again for a variant."""

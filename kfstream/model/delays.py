@@ -43,7 +43,11 @@ class Delays:
             raise ValueError(
                 f"a delay of {seconds:g} s is not a whole number of periods of {dynamics.period:g} s"
             )
+        if self._spec.rotations and graph.operations[signal].name != "input":
+            raise ValueError("in a model with rotations, only an input can be delayed")
         if graph.operations[signal].name == "input":
+            if list(self._spec.inputs.values())[int(graph.operations[signal].value)].applies == "before":
+                raise ValueError('an input with applies = "before" cannot be delayed')
             return self._delayed_input(signal, seconds)
         return self._past_value(signal, periods) if periods else self._past_series(signal, seconds)
 

@@ -1,6 +1,5 @@
 """Finding and reading model files. Nothing here compiles."""
 
-import codecs
 import os
 import tomllib
 from pathlib import Path
@@ -8,6 +7,8 @@ from typing import Any
 
 from kfstream.errors import ModelError, suggestion
 from kfstream.limits import DEFAULT_LIMITS, Limits
+from kfstream.model.table_files import with_tables_read
+from kfstream.model.text import read_model_text
 
 _BUNDLED = Path(__file__).with_name("bundled")
 STARTER = Path(__file__).with_name("starter.toml")
@@ -31,36 +32,10 @@ def find_model(name_or_path: str | os.PathLike[str]) -> Path:
     raise ModelError(f"{path}: no such file or bundled model; {suggestion(path.name, bundled_names())}")
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, where a file's first bytes show it."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "UTF-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "UTF-16"
-    if start[:2].count(0) == 1:
-        return "UTF-16-BE" if start[0] == 0 else "UTF-16-LE"
-    return None
-
-
-def read_model_text(path: Path, limits: Limits = DEFAULT_LIMITS) -> str:
-    """The text, with any bytes that are not UTF-8 kept as surrogates: they do no harm in a comment."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(limits.model_bytes + 1)
-    except OSError as error:
-        raise ModelError(f"{path}: {error.strerror}") from None
-    if len(data) > limits.model_bytes:
-        raise ModelError(f"{path}: is larger than the limit of {limits.model_bytes} bytes for a model")
-    try:
-        text = data.decode(marked_encoding(data) or "utf-8-sig", "surrogateescape")
-    except UnicodeDecodeError:
-        raise ModelError(f"{path}: is not text; save it as UTF-8") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
 def read_model_file(path: Path, limits: Limits = DEFAULT_LIMITS) -> dict[str, Any]:
-    """The file's content, named after its stem unless it has a name."""
-    return {"name": path.stem} | read_toml(path, limits)
+    """The file's content, named after its stem unless it has a name, and with its tables' files read."""
+    content: dict[str, Any] = with_tables_read(read_toml(path, limits), path.parent, limits)
+    return {"name": path.stem} | content
 
 
 def read_toml(path: Path, limits: Limits = DEFAULT_LIMITS) -> dict[str, Any]:

@@ -27,7 +27,9 @@ class Instruction(NamedTuple):
     value: float = 0.0  # a constant's value, or a variable's index
 
 
-VARIABLES = ("state", "input", "param", "dt", "first")
+VARIABLES = ("state", "input", "param", "dt", "first", "time")
+
+_FLAT = ("less", "at_most", "equal", "fixed", "segment", "item", "array")
 
 _FOLD: dict[str, Callable[..., float]] = {
     "+": operator.add,
@@ -40,6 +42,9 @@ _FOLD: dict[str, Callable[..., float]] = {
     "min": min,
     "max": max,
     "less": operator.lt,
+    "at_most": operator.le,
+    "equal": operator.eq,
+    "fixed": float,
     "scale": operator.mul,
     **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
     **{name: getattr(math, name) for name in ("sinh", "cosh", "tanh", "exp", "log", "sqrt", "hypot")},
@@ -56,6 +61,7 @@ class Graph:
         self._effort_left = 20 * max_operations
         self._nodes: dict[Instruction, Node] = {}
         self._gradients: dict[Node, dict[int, Node]] = {}
+        self.time_slot = 0  # where the time is among the inputs
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
 
@@ -67,6 +73,10 @@ class Graph:
     def variable(self, kind: str, index: int = 0) -> Node:
         return self._add(Instruction(kind, value=index), Degree.AFFINE if kind == "state" else Degree.NONE)
 
+    def array(self, entries: Iterable[Node]) -> Node:
+        """For "segment" (the index of the interval that holds a number) and "item" (the entry at an index)."""
+        return self._add(Instruction("array", tuple(entries)), Degree.NONE)
+
     def value(self, node: Node) -> float | None:
         """The node's value, if it is a constant."""
         operation = self.operations[node]
@@ -75,6 +85,8 @@ class Graph:
     def apply(self, name: str, *operands: Node) -> Node:
         self._spend(1)
         values = [self.value(operand) for operand in operands]
+        if name == "select" and (values[0] is not None or operands[1] == operands[2]):
+            return operands[1 if values[0] else 2]
         if None not in values:
             try:
                 return self.constant(_FOLD[name](*values))
@@ -111,10 +123,13 @@ class Graph:
         """The kinds of variable that `roots` depend on."""
         return {self.operations[node].name for node in self.reachable(roots)}.intersection(VARIABLES)
 
-    def states_in(self, roots: Iterable[Node]) -> set[int]:
-        """The indices of the states that `roots` depend on."""
+    def indices_of(self, kind: str, roots: Iterable[Node]) -> set[int]:
+        """Of the variables of one kind that `roots` depend on."""
         operations = (self.operations[node] for node in self.reachable(roots))
-        return {int(index) for name, _, index in operations if name == "state"}
+        return {int(index) for name, _, index in operations if name == kind}
+
+    def states_in(self, roots: Iterable[Node]) -> set[int]:
+        return self.indices_of("state", roots)
 
     def degree(self, roots: Iterable[Node]) -> Degree:
         return max((self.degrees[node] for node in roots), default=Degree.NONE)
@@ -158,6 +173,7 @@ class Graph:
         degrees = [self.degrees[operand] for operand in operands]
         keeps_degree = (
             name in ("+", "-")
+            or (name == "select" and degrees[0] == Degree.NONE)
             or (name == "*" and Degree.NONE in degrees)
             or (name == "/" and degrees[1] == Degree.NONE)
         )
@@ -168,6 +184,13 @@ class Graph:
         name, operands, index = self.operations[node]
         if name == "state":
             return {int(index): self.one}
+        if name == "select":  # the branch that is not taken may have no finite slope
+            condition, (yes, no) = operands[0], (self._gradients[each] for each in operands[1:])
+            return {
+                s: self.apply(name, condition, yes.get(s, self.zero), no.get(s, self.zero)) for s in yes | no
+            }
+        if name in _FLAT:
+            return {}
         gradient: dict[int, Node] = {}
         for position, operand in enumerate(operands):
             if not self._gradients[operand]:

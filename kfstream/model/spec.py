@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -25,6 +26,7 @@ from kfstream.stamps import MAX_STAMP_S, MEAN_MONTH_S, read_duration, read_month
 _LONGEST_S = 1e8
 # States with these names are drawn as a track.
 PLANES = (("x", "y"), ("px", "py"), ("east", "north"))
+_MOST_TABLE_VALUES, _MOST_MODES = 20_000, 64
 NEVER_RECOVER = 10**9
 _DEGREES = ("deg", "degree", "degrees", "\u00b0")
 
@@ -134,6 +136,71 @@ class InitialSpec(Section):
 class InputSpec(Section):
     start: Finite = 0.0
     timeout: Seconds | None = None
+    applies: Literal["after", "before"] = "after"
+
+
+def _rising(points: list[float]) -> list[float]:
+    if len(points) < 2 or any(b <= a for a, b in pairwise(points)):
+        raise ValueError("should be two or more numbers, each above the one before")
+    return points
+
+
+class TableSpec(Section):
+    x: Annotated[list[Finite], AfterValidator(_rising)]
+    y: Annotated[list[Finite], AfterValidator(_rising)] | None = None
+    values: Covariance  # entries, or rows of them
+
+    @classmethod
+    def _hint(cls, key: str) -> str:
+        return (
+            "a file is read when its model is loaded, so send the points"
+            if key == "file"
+            else super()._hint(key)
+        )
+
+    @property
+    def entries(self) -> list[float | str]:
+        return self.values if self.y is None else [entry for row in self.values for entry in row]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        widths = (
+            [len(row) if isinstance(row, list) else None for row in self.values]
+            if isinstance(self.values, list)
+            else []
+        )
+        if widths != [self.y and len(self.y)] * len(self.x):
+            each = f"a row of {len(self.y)}" if self.y else "a number"
+            raise ValueError(f"values should have {each} for each of the {len(self.x)} points of x")
+        if len(self.entries) > _MOST_TABLE_VALUES:
+            raise ValueError(f"has {len(self.entries)} values; the limit is {_MOST_TABLE_VALUES}")
+        return self
+
+
+class ModeInitialSpec(Section):
+    x: list[Entry] | None = None
+    P: Annotated[Any, PlainValidator(_prior_covariance)] = None
+
+
+class ModeSpec(Section):
+    params: dict[str, Finite] = {}
+    initial: ModeInitialSpec = ModeInitialSpec()
+
+
+class SwitchingSpec(Section):
+    matrix: list[list[Annotated[Finite, Field(ge=0, le=1)]]] | None = None
+    dwell: (
+        Annotated[dict[str, Seconds], BeforeValidator(lambda v: v if isinstance(v, dict) else {"": v})] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._need_one_of("matrix", "dwell")
+        if any(abs(sum(row) - 1) > 1e-6 for row in self.matrix or ()):
+            raise ValueError(
+                "each row of matrix should sum to 1: it has the chances of going from one mode to each"
+            )
+        return self
 
 
 def _input(value: Any) -> Any:
@@ -194,6 +261,10 @@ class SensorSpec(Section):
     gate: Finite | None = None
     delay: Annotated[Finite, Field(ge=0, le=_LONGEST_S), Duration] = 0.0
     offset: Annotated[Finite, Field(ge=-MAX_STAMP_S, le=MAX_STAMP_S), Duration] = 0.0
+    when: str | None = None
+    value: Annotated[list[Finite], BeforeValidator(lambda v: v if isinstance(v, list) else [v])] | None = None
+    every: Seconds | None = None
+    loss: Literal["huber", "cauchy"] | None = None
     range: Annotated[dict[str, Interval], BeforeValidator(_by_channel)] = {}
     missing: Annotated[
         dict[str, Annotated[list[Finite], Field(max_length=100)]], BeforeValidator(_by_channel)
@@ -204,11 +275,13 @@ class SensorSpec(Section):
         self._need_one_of("H", "h")
         if self.gate is not None and not 0 < self.gate < 1:
             raise ValueError("gate is a probability between 0 and 1, such as 0.999")
+        if self.every is not None and self.value is None:
+            raise ValueError("every goes with value, the reading that nobody sends")
         return self
 
 
 def channel_names(name: str, sensor: SensorSpec) -> list[str]:
-    size = len(sensor.H or sensor.h or ())
+    size = len(sensor.value or sensor.H or sensor.h or ())
     if sensor.channels is not None:
         return sensor.channels
     return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
@@ -282,7 +355,17 @@ class ModelSpec(Section):
     inputs: dict[Name, Annotated[InputSpec, BeforeValidator(_input)]] = {}
     bounds: dict[str, Interval] = {}
     wrap: dict[str, Annotated[Finite, Field(gt=0)]] = {}
-    let: dict[Name, Entry] = {}
+    let: dict[
+        Name,
+        Annotated[
+            Any, PlainValidator(lambda v: list(map(_entry, v)) if isinstance(v, list) and v else _entry(v))
+        ],
+    ] = {}
+    rotations: dict[Name, Annotated[list[str], Field(min_length=4, max_length=4)]] = {}
+    tables: dict[Name, TableSpec] = {}
+    outputs: dict[Name, Entry] = {}
+    modes: Annotated[dict[Name, ModeSpec], Field(max_length=_MOST_MODES)] = {}
+    switching: SwitchingSpec | None = None
     initial: InitialSpec
     dynamics: DynamicsSpec
     sensors: Annotated[dict[Label, SensorSpec], Field(min_length=1)]
@@ -310,12 +393,18 @@ class ModelSpec(Section):
         )
         return self.units.get(state) or self.units.get(next(readers, ""))
 
+    def _names_in_vector(self, name: str) -> list[str]:
+        entries = self.rotations.get(name) or self.let.get(name)
+        return [str(each).strip() for each in entries] if isinstance(entries, list) else [name]
+
     def state_read(self, sensor: str, channel: str) -> str | None:
         """The state that a channel reads directly, if it does."""
         spec = self.sensors[sensor]
         index = channel_names(sensor, spec).index(channel)
         if spec.h:
-            return name if (name := str(spec.h[index]).strip()) in self.states else None
+            names = [each for entry in spec.h for each in self._names_in_vector(str(entry).strip())]
+            is_known = len(names) == len(channel_names(sensor, spec))
+            return names[index] if is_known and names[index] in self.states else None
         row = (spec.H or [])[index]
         return self.states[row.index(1)] if row.count(1) == 1 and row.count(0) == len(row) - 1 else None
 

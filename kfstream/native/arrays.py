@@ -84,6 +84,14 @@ def _prefetch(typing_context: Any, address: Any, words: Any) -> Any:
     return types.void(types.int64, types.int64), generate
 
 
+def _as_float(typing_context: Any, word: Any) -> Any:
+    """The float whose bits are this word of a record's image."""
+    return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
+        args[0], ir.DoubleType()
+    )
+
+
+as_float: Callable[[int], float] = intrinsic(_as_float)
 prefetch: Callable[[int, int], None] = intrinsic(_prefetch)
 local: Callable[[Array], Array] = intrinsic(_local)
 copy: Callable[[Any, Any], None] = intrinsic(_copy)

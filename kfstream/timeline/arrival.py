@@ -2,15 +2,17 @@
 
 import math
 
-from kfstream.estimators.gaussian import add_wide_part, assign
+from kfstream.estimators.gaussian import assign
 from kfstream.native.arrays import copy, prefetch
 from kfstream.native.jit import entry, inlined, kernel, noinline
 from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
+from kfstream.timeline.derived import show_covariance, show_derived
 from kfstream.timeline.grid import snap
 from kfstream.timeline.health import COASTING, health_of, note_arrival
 from kfstream.timeline.history import forget, insert, is_duplicate, precedes, repeats
+from kfstream.timeline.inputs import has_inputs
 from kfstream.timeline.jumps import confirms, is_jump, note_time
 from kfstream.timeline.records import NOTHING, Reading, Results, Timeline, timeline_at
 from kfstream.timeline.ring import (
@@ -30,7 +32,7 @@ from kfstream.timeline.ring import (
 from kfstream.timeline.rules import Rules
 from kfstream.timeline.screening import blank_non_readings
 from kfstream.timeline.smoothing import advance_to, smooth_before, start_smoothing
-from kfstream.timeline.starting import wait_again
+from kfstream.timeline.starting import begin_at_prior, wait_again
 from kfstream.timeline.step import return_to_prior
 
 ROW_TIMELINE, ROW_TAG, _ROW_KIND = map(Reading.column, ("timeline", "tag", "kind"))
@@ -79,13 +81,9 @@ def _write_result(
     )
     out.nis[index] = nis
     copy(belief.x, out.x[index])
-    if rules.shown == len(belief.x):
-        copy(belief.P, out.P[index])
-    else:
-        for i in range(rules.shown):
-            copy(belief.P[i], out.P[index, i])
-    if rules.estimator.estimate.rank:
-        add_wide_part(rules.estimator.estimate, out.P[index])
+    show_covariance(rules, out.P[index])
+    if out.derived.shape[1]:
+        show_derived(rules, line, out.derived[index])
 
 
 @noinline
@@ -134,15 +132,6 @@ def _is_on_wrong_clock(rules: Rules, line: Timeline) -> bool:
     )
 
 
-@inlined
-def _has_delayed_inputs(rules: Rules) -> bool:
-    reading, given = rules.reading, False
-    if rules.delays[reading.sensor] > 0:
-        for i in range(len(reading.u)):
-            given |= not math.isnan(reading.u[i])
-    return given
-
-
 @kernel
 def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) -> None:
     """Apply a measurement, unless it is too old or a duplicate. The newest belief is loaded, before and after."""
@@ -157,7 +146,7 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
     lockouts, divergences, cut_gaps = belief.lockouts, belief.divergences, belief.cut_gaps
     before, sensor_changes = belief.t, belief.sensor_changes
     # A sensor's delay moves its reading back, but inputs hold from the stamp itself, whatever the reading's fate.
-    inputs_apart = _has_delayed_inputs(rules)
+    inputs_apart = rules.delays[reading.sensor] > 0 and has_inputs(rules)
     if inputs_apart:
         fill(reading.u, math.nan)
     outcome, nis = r.TOO_OLD, math.nan
@@ -182,7 +171,9 @@ def _admit(rules: Rules, line: Timeline, row: Ints, notes: int, out: Results) ->
             insert(rules, line)
     forget(rules, line, ROOM)
     note_time(line, before, belief.t, (notes & r.WAS_HELD) != 0)
-    if outcome == r.TOO_OLD or (outcome <= r.GATED and row[ROW_SENSOR] != r.NO_SENSOR):
+    if outcome == r.TOO_OLD or (
+        outcome <= r.GATED and (row[ROW_SENSOR] != r.NO_SENSOR or rules.has_only_constants)
+    ):
         note_arrival(line, row[ROW_SENSOR], int(outcome == r.TOO_OLD))
     notes |= r.NOT_FINITE * (outcome == r.INVALID) | r.LOCKED_OUT * (belief.lockouts > lockouts)
     notes |= r.DIVERGED * (belief.divergences > divergences and not notes & r.REANCHORED)
@@ -261,6 +252,7 @@ def _look_back(rules: Rules, line: Timeline, row: Ints, out: Results) -> None:
         if time == NOTHING:
             break
         if time != later and (index > 0 if everything else time <= t):
+            load_belief(rules, line, index)  # for its inputs and modes
             assign(rules.smoother.smoothed, est.estimate)
             belief.t = max(time, t)
             _report(rules, line, row, r.UPDATED, 0, out)
@@ -292,7 +284,10 @@ def feed(rules: Rules, rows: IntMatrix, start: int, out: Results) -> int:
             prefetch(rows[min(index + 4, len(rows) - 1), ROW_TIMELINE], _TIMELINE_WORDS)
             prefetch_ends(timeline_at(rows[min(index + 2, len(rows) - 1), ROW_TIMELINE]))
             load_belief(rules, line, line.count - 1)
-        if row[_ROW_KIND] >= r.SMOOTH:
+        if row[_ROW_KIND] == r.BEGIN:
+            begin_at_prior(rules, line)
+            loaded = 0
+        elif row[_ROW_KIND] >= r.SMOOTH:
             _look_back(rules, line, row, out)
             loaded = 0
         elif row[_ROW_KIND] >= r.EXTRAPOLATE:

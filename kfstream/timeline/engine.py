@@ -23,6 +23,7 @@ from kfstream.stamps import to_ns
 from kfstream.timeline.arrival import ROOM, ROW_TIMELINE, feed
 from kfstream.timeline.health import OK, STARTING
 from kfstream.timeline.records import (
+    BEGIN,
     FOREVER,
     HELD,
     INVALID,
@@ -62,6 +63,7 @@ class Engine:
         self.rules = Rules(model, live, keep_all)
         self.writer = RowWriter(model, self.rules)
         self.states = len(model.spec.states)
+        self.derived = 2 * len(model.spec.outputs) + len(model.spec.modes)  # the columns of `Results.derived`
         self._row_words = len(self.rules.reading.image)
         self._row_of_words = np.dtype((np.int64, (self._row_words,)))
         self.feed = feed.load()
@@ -71,6 +73,8 @@ class Engine:
             "prior_x": (model.size,),
             "prior_P": (model.size, model.size),
             "prior_W": (self.states, model.size),
+            "mode_x": (len(model.spec.modes), model.size),
+            "mode_P": (len(model.spec.modes), model.size, model.size),
             "turned_away_by_sensor": self.rules.belief.heard_at.shape,
             "firsts": (len(model.equations.firsts),),
             "first_order": (len(model.equations.firsts), 2),
@@ -98,12 +102,15 @@ class Engine:
         if start.x is not None:
             if len(start.x) != self.states:
                 raise ModelError(f"initial.x: has {len(start.x)} entries, but there are {self.states} states")
-            prior = replace(prior, x=np.array(start.x), waits=False)
+            prior = _changed(prior, x=self.model.space.nearest(np.array(start.x)), waits=False)
         if start.P is not None:
             with blame("initial.P"):
-                rows, unknown = without_unknown(start.P, self.states)
-                prior = replace(prior, P=read_covariance(rows, self.states))
-                prior.P[unknown, unknown] = np.inf
+                errors = self.model.equations.error_states
+                rows, unknown = without_unknown(start.P, len(errors))
+                given_P, P = read_covariance(rows, len(errors)), np.zeros((self.states, self.states))
+                given_P[unknown, unknown] = np.inf
+                P[np.ix_(errors, errors)] = given_P
+                prior = _changed(prior, P=P)
         return prior if start.t is None else replace(prior, t=start.t)
 
     def new_timeline(self, prior: Prior | None = None) -> Timeline:
@@ -148,11 +155,23 @@ class Engine:
         belief.image[:] = 0
         belief.u[:], belief.noise_scales[:], belief.expiries[:] = self.model.inputs, 1, FOREVER
         belief.t, belief.starting = NOTHING if prior.t is None else to_ns(prior.t), prior.waits
-        line.origin = 0 if prior.t is None else belief.t
+        line.origin = belief.began = 0 if prior.t is None else belief.t
+        for index, mode in enumerate(prior.modes):
+            line.mode_x[index], line.mode_P[index], _ = self.model.extend(mode)
         if prior.waits:
             self._begin_history(line, x, np.diag(np.full(len(P), np.inf)), unknown[:0], NO_SENSOR - 1)
         else:
             self._begin_history(line, x, P, line.prior_W[: len(unknown)], NO_SENSOR - 1)
+            if prior.modes:  # only the kernel can mix them
+                self.ask(line, BEGIN, 0)
+
+    def ask(self, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
+        """Run one request that is no measurement."""
+        out, allowance = Results(rows + 2, self.states, self.derived), self.rules.allowance
+        self.rules.allowance = FOREVER
+        self.run(self.as_words(self.writer.request(line.address, 0, kind, t_ns)), out, lambda _: line)
+        self.rules.allowance = allowance
+        return out
 
     def _begin_history(self, line: Timeline, x: Vector, P: Matrix, W: Matrix, sensor: int) -> None:
         """Make its only row from these moments and the rest of the loaded belief."""
@@ -220,7 +239,7 @@ class Engine:
                 belief.u[index] = was.u[list(other.model.spec.inputs).index(name)]
                 if len(self.rules.timeouts) and self.rules.timeouts[index]:
                     belief.expiries[index] = was.t + self.rules.timeouts[index]
-        belief.t, belief.starting, belief.sign_is_known = was.t, 0, was.sign_is_known
+        belief.t, belief.began, belief.starting, belief.sign_is_known = was.t, was.t, 0, was.sign_is_known
         x, slope = self.model.with_past(self.model.space.nearest(was.x[:n]), prior.params, belief.u)
         P = slope @ was.P[:n, :n] @ slope.T
         extras = old.extras[(old.head + old.count - 1) % len(old.history), : was.extra_words]
@@ -255,6 +274,11 @@ class Engine:
                 break
             self.set_history(line, *self.rows_and_extras(line))
         return start
+
+
+def _changed(prior: Prior, **changes: Any) -> Prior:
+    """In every mode."""
+    return replace(prior, modes=tuple(replace(mode, **changes) for mode in prior.modes), **changes)
 
 
 def count_outcomes(line: Timeline) -> dict[str, int]:

@@ -62,6 +62,26 @@ def note_reading(rules: Rules, sensor: int, applied: bool) -> None:
 
 
 @inlined
+def note_applied(rules: Rules, sensor: int) -> None:
+    belief, correction = rules.belief, rules.estimator.method.correction
+    belief.log_likelihood += correction.log_likelihood
+    belief.nis_sum[sensor] += correction.nis
+    belief.nis_count[sensor] += correction.channels > 0
+
+
+@inlined
+def note_constant_reading(rules: Rules, sensor: int, applied: bool) -> None:
+    """It is no sign of life, unless the model has no other kind."""
+    belief, correction = rules.belief, rules.estimator.method.correction
+    nis_per_channel = correction.nis / max(correction.channels, 1)
+    capped = nis_per_channel if nis_per_channel < _NIS_CAP else _NIS_CAP
+    belief.nis_window[sensor] += (capped - 1 - belief.nis_window[sensor]) / _NIS_MEMORY
+    belief.readings += rules.has_only_constants
+    if applied:
+        note_applied(rules, sensor)
+
+
+@inlined
 def note_refusal(belief: Belief, sensor: int) -> None:
     """Of a reading from a sensor that is in use."""
     belief.refusals[sensor] += 1

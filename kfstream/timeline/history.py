@@ -5,6 +5,7 @@ from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.structs import Ints
 from kfstream.timeline.grid import snap
 from kfstream.timeline.health import judge, note_refusal
+from kfstream.timeline.inputs import first_row_affected, may_look_ahead_to
 from kfstream.timeline.records import FOREVER, INVALID, NO_SENSOR, NOTHING, STUCK, Timeline
 from kfstream.timeline.ring import (
     BELIEF_T,
@@ -113,6 +114,8 @@ def insert(rules: Rules, line: Timeline) -> tuple[int, float, int]:
         place = _sink(rules, line, place)
 
     first = 1 if moves_grid or moves_prior else place
+    if len(rules.looking_back):
+        first = min(first, first_row_affected(rules, line, place))
     rewinds = moves_grid or moves_prior or first < line.count - 1
     if rewinds:
         load_belief(rules, line, first - 1)
@@ -142,6 +145,8 @@ def _is_expired(rules: Rules, line: Timeline) -> bool:
     if now == NOTHING or now - t <= rules.retention:
         return False
     if len(line.firsts) and now - rules.retention <= line.started_at:  # an earlier first value may yet come
+        return False
+    if len(rules.looking_back) and may_look_ahead_to(rules, line, now - rules.retention):
         return False
     if rules.longest_input_delay == 0:
         return True

@@ -2,11 +2,25 @@
 
 import math
 
+from kfstream.native.arrays import as_float
 from kfstream.native.jit import inlined, noinline
+from kfstream.stamps import NS
 from kfstream.timeline.grid import snap, snap_up
-from kfstream.timeline.records import FOREVER, Timeline
-from kfstream.timeline.ring import BELIEF_T, belief_word, last_row_by
+from kfstream.timeline.records import FOREVER, NOTHING, Timeline
+from kfstream.timeline.ring import BELIEF_T, ROW_T, belief_word, last_row_by, row_at
 from kfstream.timeline.rules import Rules
+
+# An input with applies = "before" reaches back over at most this many rows.
+REACH = 64
+
+
+@inlined
+def has_inputs(rules: Rules) -> bool:
+    """Whether the loaded reading gives any."""
+    given = False
+    for i in range(len(rules.reading.u)):
+        given |= not math.isnan(rules.reading.u[i])
+    return given
 
 
 @inlined
@@ -17,6 +31,72 @@ def take_inputs(rules: Rules) -> None:
             belief.u[i] = given[i]
             if len(rules.timeouts) and rules.timeouts[i]:
                 belief.expiries[i] = belief.t + rules.timeouts[i]
+
+
+@inlined
+def set_time(rules: Rules) -> None:
+    """For a model that uses `t`."""
+    dynamics = rules.estimator.method.dynamics
+    if dynamics.time_slot >= 0:
+        t = 0 if rules.belief.t == NOTHING else rules.belief.t
+        dynamics.step_start = dynamics.u[dynamics.time_slot] = t // NS + t % NS / NS
+
+
+@inlined
+def gives(rules: Rules, line: Timeline, index: int, input: int) -> bool:
+    return not math.isnan(as_float(row_at(line, index)[rules.given_column + input]))
+
+
+@noinline
+def take_later_inputs(rules: Rules, line: Timeline, rows: int, until: int) -> int:
+    """Set each input that describes the interval before its stamp, from the next row that gives it.
+
+    Until that row has come, the last value holds. Returns when one next changes, or `until`.
+    """
+    belief = rules.belief
+    for each in range(len(rules.looking_back)):
+        input = rules.looking_back[each]
+        for index in range(rows, min(line.count, rows + REACH)):
+            if gives(rules, line, index, input):
+                row, timeout = row_at(line, index), rules.timeouts[input] if len(rules.timeouts) else 0
+                begins = snap_up(rules, line.origin, row[ROW_T] - timeout) if timeout else NOTHING
+                if begins > belief.t:
+                    until = min(until, begins)
+                else:
+                    belief.u[input] = as_float(row[rules.given_column + input])
+                    if timeout:
+                        belief.expiries[input] = row[ROW_T] + timeout
+                break
+    return until
+
+
+@noinline
+def first_row_affected(rules: Rules, line: Timeline, place: int) -> int:
+    """By a new row: it changes the rows that look ahead to it, or past it."""
+    first = place
+    for each in range(len(rules.looking_back)):
+        input = rules.looking_back[each]
+        if place < line.count - 1 or gives(rules, line, place, input):
+            index = place
+            while index > max(1, place - REACH) and not gives(rules, line, index - 1, input):
+                index -= 1
+            first = min(first, index)
+    return first
+
+
+@noinline
+def may_look_ahead_to(rules: Rules, line: Timeline, t: int) -> bool:
+    """Whether the second row could yet take an input from a row that comes for the time `t` or later."""
+    for each in range(len(rules.looking_back)):
+        input = rules.looking_back[each]
+        index = 1
+        while index <= REACH:
+            if index >= line.count or row_at(line, index)[ROW_T] >= t:
+                return True
+            if gives(rules, line, index, input):
+                break
+            index += 1
+    return False
 
 
 @noinline

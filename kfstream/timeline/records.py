@@ -14,7 +14,7 @@ FOREVER = 2 * MAX_STAMP_NS + 10**18
 UPDATED, PREDICTED, REVISED, GATED, TOO_OLD, DUPLICATE, INVALID, HELD = range(len(OUTCOMES))
 
 # What a row asks for.
-MEASURE, SET_INPUTS, MALFORMED, EXTRAPOLATE, FORECAST, SMOOTH, SMOOTH_ALL = range(7)
+MEASURE, SET_INPUTS, MALFORMED, EXTRAPOLATE, FORECAST, SMOOTH, SMOOTH_ALL, BEGIN = range(8)
 
 # What is thought of a sensor. A frozen one repeats its reading but is still used; the last three are set aside.
 SOUND, SILENT, FROZEN, STUCK, IGNORED, ERRATIC = range(6)
@@ -60,6 +60,7 @@ class Belief(Moments):
     """All that the next step depends on, so that a rewind can start from any checkpoint."""
 
     t: int
+    began: int  # the filter's first time
     work: int  # prediction steps so far
     failures: int  # predictions in a row that were not finite
     lockouts: int
@@ -149,6 +150,8 @@ class Timeline(Record):
     prior_P: Matrix
     prior_W: Matrix
     prior_rank: int
+    mode_x: Matrix  # the prior of each mode
+    mode_P: Matrices
     held: Ints  # a reading's image
     coast: Ints  # a belief's image, if the model has a timeout
 
@@ -165,9 +168,11 @@ class Results(Struct):
     nis: Vector
     x: Matrix
     P: Matrices
+    derived: Matrix  # see `derived.show_derived`; with no columns, it is not worked out
 
-    def __init__(self, rows: int, n: int) -> None:
+    def __init__(self, rows: int, n: int, derived: int = 0) -> None:
         super().__init__()
+        self.derived = np.empty((rows, derived))
         self.metadata, self.nis = np.empty((rows, 11), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
 

@@ -1,6 +1,9 @@
 """Reading the kernel's results."""
 
+from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from kfstream.errors import MeasurementError, ModelError
 from kfstream.model.compiled import CompiledModel
@@ -54,8 +57,10 @@ def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:
     status, sensor = OUTCOMES[line.last_outcome], engine.writer.sensor_names[line.last_sensor]
     n = engine.states
     x, P = belief.x[:n].copy(), belief.P[:n, :n].copy()
-    if belief.extra_words:  # only the kernel can put the parts of the covariance together
-        P = _ask(engine, line, r.FORECAST, t_ns or 0).P[0]
+    if (
+        belief.extra_words or engine.model.spec.rotations
+    ):  # only the kernel can put the parts of the covariance together
+        P = engine.ask(line, r.FORECAST, t_ns or 0).P[0]
     return Estimate(
         id, line.seq, t_ns, x, P, status, sensor, nis if nis == nis else None, health=HEALTH[line.health]
     )
@@ -87,20 +92,21 @@ def noise_scales(engine: Engine, line: Timeline) -> dict[str, Any] | None:
     }
 
 
-def _ask(engine: Engine, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
-    out = Results(rows + 2, engine.states)
-    engine.run(engine.as_words(engine.writer.request(line.address, 0, kind, t_ns)), out, lambda _: line)
-    return out
-
-
 def check_smoothable(model: CompiledModel) -> None:
     if model.kind not in ("kf", "ekf", "ukf"):
         raise ModelError(f"smoothing needs the filter kf, ekf or ukf, and this is {model.kind}")
+    varied = {index for index, column in enumerate(model.mode_params.T) if not np.isnan(column).all()}
+    if model.spec.switching and varied & model.equations.graph.indices_of(
+        "param", chain(*model.equations.dynamics.jacobian)
+    ):
+        raise ModelError(
+            "smoothing needs modes that switch only their noise, their sensors or their inputs' effect"
+        )
 
 
 def smooth(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
     check_smoothable(engine.model)
-    estimate = estimate_at(engine, _ask(engine, line, r.SMOOTH, t_ns), 0, id)
+    estimate = estimate_at(engine, engine.ask(line, r.SMOOTH, t_ns), 0, id)
     if estimate.status == "too_old":
         problem = f"cannot smooth t = {format_seconds(t_ns)}: "
         if estimate.t_ns is None or t_ns > estimate.t_ns:
@@ -116,13 +122,13 @@ def smooth(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
 def smooth_all(engine: Engine, line: Timeline) -> tuple[Ints, Matrix, Matrices]:
     """The times in a timeline's history, oldest first, with the smoothed x and P at each."""
     check_smoothable(engine.model)
-    out = _ask(engine, line, r.SMOOTH_ALL, 0, line.count)
+    out = engine.ask(line, r.SMOOTH_ALL, 0, line.count)
     count = out.count
     return out.metadata[:count, r.TIME][::-1], out.x[:count][::-1], out.P[:count][::-1]
 
 
 def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
-    estimate = estimate_at(engine, _ask(engine, line, r.FORECAST, t_ns), 0, id)
+    estimate = estimate_at(engine, engine.ask(line, r.FORECAST, t_ns), 0, id)
     if estimate.status == "too_old":
         now = format_seconds(estimate.t_ns or 0)
         raise MeasurementError(

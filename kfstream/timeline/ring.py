@@ -20,7 +20,7 @@ def row_at(line: Timeline, index: int) -> Ints:
 def load_from(rules: Rules, image: Ints, extras: Vector) -> None:
     est = rules.estimator
     copy(image, rules.belief.image)
-    est.estimate.rank = est.bank.count = 0
+    est.estimate.rank = est.bank.mixture.count = 0
     if rules.belief.extra_words:
         unpack(est, extras)
 

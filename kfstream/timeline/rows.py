@@ -31,8 +31,11 @@ class RowWriter:
         self._delays = rules.delays
         # By sensor, with a last zero for NO_SENSOR.
         self.offsets = np.array([to_ns(sensor.offset) for sensor in model.spec.sensors.values()] + [0])
-        self._sensors = {name: index for index, name in enumerate(model.channels)}
-        self.sensor_names: list[str | None] = [*self._sensors, None]  # NO_SENSOR indexes the last
+        # Nobody sends for a sensor with a `value`.
+        self._sensors = {
+            name: i for i, (name, each) in enumerate(model.spec.sensors.items()) if not each.value
+        }
+        self.sensor_names: list[str | None] = [*model.channels, None]  # NO_SENSOR indexes the last
         self._channels = [*model.channels.values(), []]
         self._inputs, self._params = list(model.spec.inputs), list(model.spec.params)
         self._width = width = len(rules.reading.z)
@@ -42,7 +45,7 @@ class RowWriter:
         self._tails = [padding + no_extras for padding in self._padding]
         named: list[tuple[str | None, int]] = [
             *self._sensors.items(),
-            *[(None, 0)] * (len(self._sensors) == 1),
+            *((None, index) for index in self._sensors.values() if len(self._sensors) == 1),
         ]
         self._plain = {
             name: (index, [math.nan] * len(self._channels[index]), self._heads[index], self._tails[index])
@@ -80,16 +83,20 @@ class RowWriter:
 
     def sensor_index(self, name: str | None) -> int:
         if name is None:
+            if not self._sensors:
+                raise MeasurementError(
+                    f"z: the model takes no readings, only inputs in u: {', '.join(self._inputs)}"
+                )
             if len(self._sensors) > 1:
                 raise MeasurementError(f"sensor: is missing; {suggestion('', self._sensors)}")
-            return 0
+            return next(iter(self._sensors.values()))
         if name not in self._sensors:
             raise MeasurementError(f"sensor: unknown name {quoted(name)}; {suggestion(name, self._sensors)}")
         return self._sensors[name]
 
     def measurement(self, timeline: int, tag: int, given: Measurement) -> Written:
         z = given.z
-        if given.sensor is None and _is_blank(z) and (given.u or len(self._sensors) > 1):
+        if given.sensor is None and _is_blank(z) and (given.u or len(self._sensors) != 1):
             sensor, z = NO_SENSOR, None
         else:
             sensor = self.sensor_index(given.sensor)

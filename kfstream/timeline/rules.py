@@ -57,15 +57,19 @@ class Start(Struct):
     """For `starting`."""
 
     places: IntMatrix  # of each value that first() names: see `Equations.firsts`
-    prior_function: int
+    prior_functions: Ints  # the model's own, then each mode's
     past_function: int
-    x: Vector  # scratch
+    # Scratch.
+    x: Vector
+    params: Vector
 
     def __init__(self, model: CompiledModel) -> None:
         super().__init__()
         self.places = np.array(model.equations.firsts, np.int64).reshape(-1, 2)
-        self.prior_function, self.past_function = (
-            model.code.addresses[i] for i in (model.prior_index, model.past_index)
+        self.prior_functions = np.array(model.code.addresses[model.prior_index : model.conditions_index])
+        self.past_function, self.params = (
+            model.code.addresses[model.past_index],
+            np.zeros(len(model.spec.params)),
         )
         self.x = np.zeros(model.size)
 
@@ -83,12 +87,19 @@ class Rules(Struct):
     notes: int  # on the last step
     inputs: Vector  # their starting values
     timeouts: Ints  # by input, if any has one
+    looking_back: Ints  # the inputs with applies = "before"
+    constants: IntMatrix  # for each sensor with a `value`: its index, and its `every` or zero
+    has_only_constants: int
+    no_R: Matrix
+    outputs_function: int
+    output_slopes: Matrix  # scratch
     outcomes: Ints  # of all its timelines together
     health_counts: Ints  # how many of them are in each state
     delays: Ints  # by sensor, with a last zero for NO_SENSOR
     delayed_inputs: IntMatrix  # which input, and its delay
     input_column: int  # where the inputs start in a belief's image
     expiry_column: int
+    given_column: int  # and in a reading's
     longest_input_delay: int
     shown: int  # the model's own states, without those of delays
     window: int
@@ -127,8 +138,24 @@ class Rules(Struct):
         delayed = [(index, to_ns(seconds)) for index, seconds in model.equations.delays.inputs]
         self.delayed_inputs = np.array(delayed, np.int64).reshape(-1, 2)
         self.input_column, self.expiry_column = belief.offset("u"), belief.offset("expiries")
+        self.given_column = self.reading.offset("u")
         self.longest_input_delay = max((delay for _, delay in delayed), default=0)
         self.inputs = model.inputs
+        self.looking_back = np.flatnonzero([each.applies == "before" for each in spec.inputs.values()])
+        self.constants = np.array(
+            [
+                (i, to_ns(each.every or spec.dynamics.period or 0))
+                for i, each in enumerate(spec.sensors.values())
+                if each.value
+            ],
+            np.int64,
+        ).reshape(-1, 2)
+        self.has_only_constants, self.no_R = (
+            len(self.constants) == len(spec.sensors),
+            np.full((m, m), math.nan),
+        )
+        self.outputs_function = model.code.addresses[model.outputs_index]
+        self.output_slopes = np.zeros((len(spec.outputs), model.size))
         self.health_counts, self.outcomes = np.zeros(len(HEALTH), np.int64), np.zeros(len(OUTCOMES), np.int64)
         self.delays = np.array([to_ns(sensor.delay) for sensor in spec.sensors.values()] + [0])
 

@@ -170,7 +170,7 @@ def _decide(rules: Rules, index: int, is_gated: bool) -> int:
         _set_aside(belief, culprit if culprit >= 0 else opponent, IGNORED)
         return LOCK_OUT
     # Without a gate a filter follows its readings by itself, unless it is linearised at a wrong angle.
-    is_lost = is_gated or any_is_aside or len(rules.estimator.bank.members) > 0
+    is_lost = is_gated or any_is_aside or rules.estimator.bank.search.hypotheses > 0
     if is_lost and (not is_erratic or belief.gated_run[index] >= _ERRATIC_PATIENCE * rules.recover):
         return LOCK_OUT
     return REFUSE if is_gated else TAKE
@@ -259,7 +259,9 @@ def _review_closely(rules: Rules, sensor: Sensor, index: int, excess: float) -> 
     is_steady = _is_steady(belief, sensor, _NOISY_CHANGE * is_gated)
     belief.steady_run[index] = belief.steady_run[index] + 1 if is_steady else 0
     # Too small an R gives runs too, but not steady ones.
-    belief.gated_run[index] = run + 1 if is_gated or is_steady or len(rules.estimator.bank.members) else 1
+    belief.gated_run[index] = (
+        run + 1 if is_gated or is_steady or rules.estimator.bank.search.hypotheses else 1
+    )
     if belief.gated_run[index] >= rules.recover:
         return _decide(rules, index, is_gated)
     return REFUSE if is_gated else TAKE
@@ -307,6 +309,7 @@ def note_silence(rules: Rules) -> None:
     for index in range(len(belief.heard_at)):
         if (
             belief.readings - belief.heard_at[index] >= rules.recover
+            and not sensor_at(rules.estimator.sensors[index]).condition
             and belief.standing[index] in (SOUND, FROZEN)
             and 0 < _GAPS_TO_SILENCE * belief.usual_gap[index] < belief.t - belief.heard_t[index]
         ):

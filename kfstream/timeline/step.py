@@ -2,16 +2,33 @@
 
 import math
 
-from kfstream.estimators.estimator import accept, adapt_noise, predict, reject, restart, update
+from kfstream.estimators.estimator import (
+    accept,
+    adapt_noise,
+    predict,
+    reject,
+    restart,
+    restart_modes,
+    update,
+    update_rarely,
+)
 from kfstream.estimators.recovery import find_anchor, widen
-from kfstream.estimators.sensor import Sensor, find_present, sensor_at
+from kfstream.estimators.sensor import Sensor, find_present, is_active, sensor_at
 from kfstream.native.arrays import copy, of_size
 from kfstream.native.jit import inlined, kernel, noinline, sized
 from kfstream.native.linalg import all_finite, fill
 from kfstream.stamps import NS
+from kfstream.timeline.constant_readings import apply_constants, next_due
 from kfstream.timeline.grid import periods_in
-from kfstream.timeline.health import judge, note_reading, note_recovery, note_refusal
-from kfstream.timeline.inputs import expire_inputs, set_delayed_inputs, take_inputs
+from kfstream.timeline.health import judge, note_applied, note_reading, note_recovery, note_refusal
+from kfstream.timeline.inputs import (
+    expire_inputs,
+    has_inputs,
+    set_delayed_inputs,
+    set_time,
+    take_inputs,
+    take_later_inputs,
+)
 from kfstream.timeline.records import (
     FOREVER,
     GATED,
@@ -45,6 +62,8 @@ def return_to_prior(rules: Rules, line: Timeline) -> None:
     """Forget all but the counts and sums."""
     belief = rules.belief
     restart(rules.estimator, line.prior_x, line.prior_P, line.prior_W[: line.prior_rank])
+    if len(line.mode_x):
+        restart_modes(rules.estimator, line.mode_x, line.mode_P)
     copy(rules.inputs, belief.u)
     for each in (belief.nis_window, belief.usual_gap, belief.last_residual):
         fill(each, 0.0)
@@ -68,11 +87,16 @@ def advance(rules: Rules, line: Timeline, rows: int) -> bool:
     for i in range(len(given)):
         est.method.dynamics.params[i] = line.params[i] if math.isnan(given[i]) else given[i]
     if belief.t == NOTHING or belief.starting:
-        belief.t = t
+        belief.t = belief.began = t
     while True:
         until = expire_inputs(rules, line, t) if len(belief.expiries) else t
+        if len(rules.looking_back):
+            until = take_later_inputs(rules, line, rows, until)
         if len(rules.delayed_inputs):
             until = set_delayed_inputs(rules, line, rows, until)
+        if len(rules.constants):
+            until = min(until, next_due(rules, line, t))
+        set_time(rules)
         if until <= belief.t:
             return True
         dt, periods = (until - belief.t) / NS, 1
@@ -85,6 +109,9 @@ def advance(rules: Rules, line: Timeline, rows: int) -> bool:
         if not _is_sound(len(belief.x), rules):
             return False
         belief.t, belief.failures = until, 0
+        if len(rules.constants) and not est.method.tracking:
+            set_time(rules)
+            apply_constants(rules, line)
 
 
 @noinline
@@ -97,7 +124,7 @@ def _update_elsewhere(rules: Rules, line: Timeline, sensor: Sensor) -> bool:
             return False
         sensor.anchored = 1
     widen(est, sensor, reading.z, reading.R, line.prior_P, math.inf)
-    nis = update(est, sensor, reading.z, reading.R, line.steady_gains)
+    nis = update_rarely(est, sensor, reading.z, reading.R, line.steady_gains)
     sensor.anchored = was_anchored
     if nis < math.inf:
         rules.belief.divergences += 1
@@ -115,6 +142,8 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
     if belief.starting:
         correction.nis = math.nan
         return UPDATED
+    if not is_active(sensor, est.method.dynamics, belief.x):
+        return PREDICTED
     if not update(est, sensor, reading.z, reading.R, line.steady_gains) < math.inf:
         is_due = belief.refusals[index] + 1 >= rules.recover or belief.probations[index] > 0
         if not (is_due and belief.standing[index] < STUCK and _update_elsewhere(rules, line, sensor)):
@@ -126,9 +155,7 @@ def _take_reading(rules: Rules, line: Timeline) -> int:
     if verdict == TAKE:
         belief.sign_is_known |= est.tell_sign[index]
         accept(est, belief.sign_is_known != 0)
-        belief.log_likelihood += correction.log_likelihood
-        belief.nis_sum[index] += correction.nis
-        belief.nis_count[index] += correction.channels > 0
+        note_applied(rules, index)
         return UPDATED
     reject(est)
     if verdict == LOCK_OUT:
@@ -155,7 +182,8 @@ def step(rules: Rules, line: Timeline, index: int) -> int:
             return INVALID
         # No later reading could be applied either, so waiting longer only loses more of them.
         return_to_prior(rules, line)
-        belief.t = rules.reading.t
+        belief.t = belief.began = rules.reading.t
+        set_time(rules)
         belief.divergences += 1
         if rules.reading.sensor != NO_SENSOR:
             note_recovery(belief, rules.reading.sensor)
@@ -163,6 +191,11 @@ def step(rules: Rules, line: Timeline, index: int) -> int:
     outcome = PREDICTED if rules.reading.sensor == NO_SENSOR else _take_reading(rules, line)
     if belief.starting:
         return outcome
+    if (
+        outcome == PREDICTED and rules.has_only_constants and has_inputs(rules)
+    ):  # then its inputs are its readings
+        outcome, belief.blank_run, rules.estimator.method.correction.nis = UPDATED, 0, math.nan
+        belief.last_reading = belief.t
     if outcome == PREDICTED:
         belief.blank_run += 1
     elif outcome == INVALID or not _is_sound(len(belief.x), rules):

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from kfstream.estimators.calling import JACOBIAN, NOISE, VALUE, call_model
-from kfstream.estimators.dynamics import Dynamics, check_noise, evaluate, scale_noise
+from kfstream.estimators.dynamics import Dynamics, check_noise, evaluate, pass_time, scale_noise
 from kfstream.estimators.state_space import clamp
 from kfstream.native.arrays import copy
 from kfstream.native.jit import inlined, kernel
@@ -55,6 +55,7 @@ def _integrate(ekf: Extended, dynamics: Dynamics, x: Vector, h: float, with_cova
         weight = h / 6 if index == 0 or index == 3 else h / 3
         reach = h if index == 2 else h / 2  # of the next stage
         clamp(dynamics.space, stage)
+        pass_time(dynamics, (index + 1) // 2 * h / 2)
         evaluate(dynamics, stage, h, VALUE if not with_covariance else NOISE if index == 2 else JACOBIAN)
         for i in range(len(x)):
             x[i] += weight * dynamics.f[i]
@@ -94,6 +95,7 @@ def move_point(ekf: Extended, dynamics: Dynamics, x: Vector, dt: float, with_cov
     if dynamics.continuous:
         _integrate(ekf, dynamics, x, dt, with_covariance)
     else:
+        pass_time(dynamics, dt)
         parts = NOISE if with_covariance else VALUE
         call_model(dynamics.function, x, dynamics.u, dynamics.params, dt, parts, dynamics.f, ekf.F, ekf.Q)
         copy(dynamics.f, x)

@@ -53,11 +53,15 @@ class SigmaPoints(Struct):
 
 def space_of_images(model: CompiledModel, function: Function, space: Space, jumps: bool = True) -> StateSpace:
     """Only an angle from atan2 can jump by a turn between two sigma points. Any other may truly be that far."""
-    graph, periods = model.equations.graph, space.periods.copy()
+    graph, periods, unbounded = (
+        model.equations.graph,
+        space.periods.copy(),
+        np.full(len(space.periods), math.inf),
+    )
     for index in np.flatnonzero(periods):
         names = {graph.operations[node].name for node in graph.reachable([function.value[index]])}
         periods[index] *= jumps and "atan2" in names
-    return StateSpace(replace(space, periods=periods))
+    return StateSpace(replace(space, periods=periods, lower=-unbounded, upper=unbounded))
 
 
 @noinline
@@ -94,7 +98,7 @@ def fit(sigma: SigmaPoints, space: StateSpace, value: Vector, slope: Matrix, noi
                 slope[i, j] = 0.0
             images[j, i] = (images[j, i] + images[n + j, i]) / (2 * sigma.spread)  # e / g
             shift[i] += images[j, i] / sigma.spread
-        value[i] += shift[i]
+    displace(space, value, 1.0, shift[:m], value)
     for i in range(m):
         for k in range(m):
             extra = sigma.centre_weight * (shift[i] * shift[k])

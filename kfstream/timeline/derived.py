@@ -1,0 +1,65 @@
+"""What an estimate shows: P for the states as they are shown, the model's outputs, and its modes' probabilities."""
+
+import math
+
+from kfstream.estimators.calling import JACOBIAN, call_model
+from kfstream.estimators.gaussian import UNKNOWN_ABOVE, add_wide_part, assign, wide_variance
+from kfstream.estimators.mixture import member
+from kfstream.estimators.state_space import as_change_of_point
+from kfstream.native.arrays import copy
+from kfstream.native.jit import inlined, noinline
+from kfstream.native.linalg import fill
+from kfstream.native.structs import Matrix, Vector
+from kfstream.timeline.inputs import set_time
+from kfstream.timeline.records import Timeline
+from kfstream.timeline.rules import Rules
+
+
+@noinline
+def _show_whole_covariance(rules: Rules, out: Matrix) -> None:
+    g, space = rules.estimator.kept, rules.estimator.method.dynamics.space
+    assign(rules.estimator.estimate, g)
+    for _ in range(
+        2 if len(space.rotations) and not rules.belief.starting else 0
+    ):  # B P B', from each side in turn
+        for i in range(len(g.P)):
+            as_change_of_point(space, g.x, g.P[i])
+        for i in range(len(g.P)):
+            for j in range(i):
+                g.P[i, j], g.P[j, i] = g.P[j, i], g.P[i, j]
+    for j in range(g.rank):
+        as_change_of_point(space, g.x, g.W[j])
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = g.P[i, j] if i != j else max(g.P[i, i], 0.0)
+    add_wide_part(g, out)
+
+
+@inlined
+def show_covariance(rules: Rules, out: Matrix) -> None:
+    est = rules.estimator
+    if est.estimate.rank or len(est.method.dynamics.space.rotations) or len(out) != len(est.estimate.P):
+        _show_whole_covariance(rules, out)
+    else:
+        copy(est.estimate.P, out)
+
+
+@noinline
+def show_derived(rules: Rules, line: Timeline, out: Vector) -> None:
+    """The outputs; their variances J P J'; then the probability of each mode."""
+    est, J, count = rules.estimator, rules.output_slopes, len(rules.output_slopes)
+    g, mixture = est.estimate, est.bank.mixture
+    set_time(rules)
+    call_model(rules.outputs_function, g.x, rules.belief.u, line.params, 0.0, JACOBIAN, out, J, J)
+    for k in range(count):
+        variance = wide_variance(g, J[k])
+        for i in range(len(g.P)):
+            for j in range(len(g.P)):
+                if J[k, i] != 0 and J[k, j] != 0:
+                    variance += J[k, i] * g.P[i, j] * J[k, j]
+        out[count + k] = math.inf if variance > UNKNOWN_ABOVE else 0.0 if variance < 0 else variance
+    chances = out[2 * count :]
+    if len(chances):
+        fill(chances, 0.0 if mixture.count else 1 / len(chances))
+        for index in range(mixture.count):
+            chances[member(mixture, index).mode] = math.exp(member(mixture, index).log_weight)
