@@ -111,7 +111,7 @@ def test_linearity_picks_the_filter(expression, kind):
         ("x.real", "expected an operator"),
         ("x if y else 1", "expected an operator"),
         ("2x", "expected an operator"),
-        ("[x]", "expected a number or a name"),
+        ("{x}", "expected a number or a name"),
         ("", "found the end"),
         ("sin(x", r"expected '\)'"),
         ("sine(x)", "did you mean 'sin"),
