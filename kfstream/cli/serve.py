@@ -91,12 +91,12 @@ def serve(
     ] = None,
 ) -> None:
     """Run the service: measurements in, live estimates out."""
-    from kfstream.cluster.startup import Scale, run
+    from kfstream.cluster.startup import ClusterSettings, run
     from kfstream.limits import read_duration, read_limits, read_size
     from kfstream.loading import compile_model
-    from kfstream.service.access import Access
-    from kfstream.service.journal import Retention
-    from kfstream.service.logbook import set_up_logging
+    from kfstream.service.durability.journal import Retention
+    from kfstream.service.log_setup import set_up_logging
+    from kfstream.service.net.access import Access
     from kfstream.service.settings import Settings
     from kfstream.store.opening import is_database
 
@@ -142,6 +142,6 @@ def serve(
     location = None if memory else data or DEFAULT_DATA
     run(
         settings,
-        Scale(data=location, copy_from=copy_from, shards=shards, shard_port=shard_port, ray=ray),
+        ClusterSettings(data=location, copy_from=copy_from, shards=shards, shard_port=shard_port, ray=ray),
         compiled,
     )

@@ -19,12 +19,12 @@ from typing import Any
 import msgpack
 import zmq
 
-from kfstream.client.link import RETRY_S, Link, Wiring
+from kfstream.client.link import RETRY_S, Link, LinkContext
 from kfstream.client.parts import FOR_THE_FRONT, Call, Reply
 from kfstream.errors import MeasurementError, ServiceError
 from kfstream.protocol.addresses import endpoint, reachable, split_address
 from kfstream.protocol.keys import Credentials
-from kfstream.protocol.sockets import Bell
+from kfstream.protocol.sockets import Waker
 
 _log = logging.getLogger(__name__)
 _FIRST_CONTACT_S, _LATER_CONTACT_S = 3.0, 10.0
@@ -54,17 +54,17 @@ class Connection:
         self._lock = threading.Lock()
         self._closed = self._follows_map = self._watches_store = False
         self._submitted: deque[Call] = deque()
-        self._bell = Bell()
+        self._waker = Waker()
 
         # The thread's own.
-        self._wiring = Wiring(self.context, zmq.Poller(), credentials)
-        self._wiring.poller.register(self._bell.heard_on, zmq.POLLIN)
-        self._home = Link(self._wiring, self.address, self._read_hello, run)
+        self._shared = LinkContext(self.context, zmq.Poller(), credentials)
+        self._shared.poller.register(self._waker.read_fd, zmq.POLLIN)
+        self._home = Link(self._shared, self.address, self._read_hello, run)
         self._shards: list[Link] = []
         self._changing_model: Call | None = None
-        self._has_met = False
+        self._has_connected = False
         self._known: Reply | None = None  # the last `hello` that said which store it has
-        self._untold: ServiceError | None = None  # a change of store that no call has failed with yet
+        self._unreported: ServiceError | None = None  # a change of store that no call has failed with yet
         self._thread = threading.Thread(target=self._run, name="kfstream client", daemon=True)
         self._thread.start()
 
@@ -83,27 +83,27 @@ class Connection:
             except (TypeError, ValueError, OverflowError) as error:
                 raise MeasurementError(f"{request['op']}: {error}") from None
             self._submitted.append(Call(number, request["op"], request.get("id"), packed, future))
-            self._bell.ring()
+            self._waker.wake()
         return future
 
     def follow_map(self) -> None:
         """Keep `estimates` up to date from now on."""
         self._follows_map = True
-        self._bell.ring()
+        self._waker.wake()
 
     def watch_store(self) -> None:
         """From now on, notice another store even when there is nothing to ask."""
         self._watches_store = True
-        self._bell.ring()
+        self._waker.wake()
 
     def close(self) -> None:
         with self._lock:
             if self._closed:
                 return
             self._closed = True
-            self._bell.ring()
+            self._waker.wake()
         self._thread.join()
-        self._bell.close()
+        self._waker.close()
         self.context.destroy(linger=0)
 
     def _run(self) -> None:
@@ -121,15 +121,15 @@ class Connection:
     def _turn(self) -> None:
         is_awake = self._follows_map or self._submitted or self._home.is_busy or self._shards_are_busy()
         is_awake = is_awake or (self._watches_store and not self._home.is_connected)
-        ready = dict(self._wiring.poller.poll(round(RETRY_S * 1000) if is_awake else None))
+        ready = dict(self._shared.poller.poll(round(RETRY_S * 1000) if is_awake else None))
         now = time.monotonic()
-        if self._bell.heard_on in ready:
-            self._bell.clear()
+        if self._waker.read_fd in ready:
+            self._waker.clear()
         self._home.read(ready, now)
         for link in self._shards:
             link.read(ready, now)
-        self._hand_out()
-        patience = self.timeout or (_LATER_CONTACT_S if self._has_met else _FIRST_CONTACT_S)
+        self._dispatch()
+        patience = self.timeout or (_LATER_CONTACT_S if self._has_connected else _FIRST_CONTACT_S)
         for link in self._shards:
             link.write(now, patience)
         wants_map = self._follows_map or any(link.has_stalled(now) for link in self._shards)
@@ -140,13 +140,13 @@ class Connection:
     def _shards_are_busy(self) -> bool:
         return any(link.is_busy for link in self._shards)
 
-    def _hand_out(self) -> None:
-        if error := self._untold:
+    def _dispatch(self) -> None:
+        if error := self._unreported:
             with self._lock:
                 calls, self._submitted = self._submitted, deque()
             for call in calls:
                 call.future.set_exception(error)
-            self._untold = None if calls else error
+            self._unreported = None if calls else error
             return
         while self._submitted and not (self._changing_model and not self._changing_model.future.done()):
             call = self._submitted[0]
@@ -164,7 +164,7 @@ class Connection:
                 self._shards[shard].add(call, packed)
 
     def _read_hello(self, hello: Reply) -> None:
-        self._has_met = True
+        self._has_connected = True
         if "store" in hello:  # an earlier release does not say
             if self._known and self._known["store"] != hello["store"]:
                 self._leave_store(self._known["store"], hello["store"])
@@ -178,7 +178,7 @@ class Connection:
             f"the service at {self.address} now has another store ({new or 'none: --memory'}; "
             f"before, {old or 'none: --memory'}), so its models and filters may differ"
         )
-        self._untold = ServiceError(
+        self._unreported = ServiceError(
             "store_changed",
             f"{change}. Unanswered requests were not sent to it; the earlier service may have applied them",
         )
@@ -193,7 +193,7 @@ class Connection:
         ]
         if len(places) != len(self._shards):
             self._start_over()
-            self._shards = [Link(self._wiring, address, None, run) for address, run in places]
+            self._shards = [Link(self._shared, address, None, run) for address, run in places]
         for link, place in zip(self._shards, places, strict=True):
             link.move_to(*place)
 

@@ -40,7 +40,7 @@ _Part = tuple[Call, bytes]
 
 
 @dataclass(frozen=True)
-class Wiring:
+class LinkContext:
     """What a client's links share."""
 
     context: Context
@@ -50,10 +50,14 @@ class Wiring:
 
 class Link:
     def __init__(
-        self, wiring: Wiring, address: str, on_hello: Callable[[Reply], None] | None, run: str | None = None
+        self,
+        shared: LinkContext,
+        address: str,
+        on_hello: Callable[[Reply], None] | None,
+        run: str | None = None,
     ) -> None:
         """A link to a shard talks only to its `run`, since another process may have taken the port."""
-        self._wiring, self.address, self._on_hello, self._run = wiring, address, on_hello, run
+        self._shared, self.address, self._on_hello, self._run = shared, address, on_hello, run
         self._waiting: deque[_Part] = deque()
         self._in_flight: dict[bytes, _Part] = {}
         self._socket: Any = None
@@ -122,7 +126,7 @@ class Link:
         if self._socket is not None:
             self._socket.disable_monitor()
             for owned in (self._monitor, self._socket):
-                self._wiring.poller.unregister(owned)
+                self._shared.poller.unregister(owned)
                 owned.close(linger=0)
         self._socket = self._monitor = self._hello = None
         self._waiting.extendleft(reversed(self._in_flight.values()))
@@ -151,9 +155,9 @@ class Link:
             self.fail_all(ServiceError("limit", f"cannot open a socket to {self.address}: {error}"))
 
     def _open(self, now: float) -> None:
-        self._socket = open_socket(self._wiring.context, zmq.DEALER, self.address)
-        if self._wiring.credentials:
-            self._wiring.credentials.show_on(self._socket)
+        self._socket = open_socket(self._shared.context, zmq.DEALER, self.address)
+        if self._shared.credentials:
+            self._shared.credentials.show_on(self._socket)
         # ZeroMQ's own reconnect would deliver queued requests ahead of earlier ones that were lost.
         # It is put off, not switched off: -1 can cut a reply between its frames, which aborts the process.
         self._socket.reconnect_ivl = 86_400_000
@@ -162,8 +166,8 @@ class Link:
             zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES,
             f"inproc://monitor-{secrets.token_hex(8)}",
         )
-        self._wiring.poller.register(self._socket, zmq.POLLIN)
-        self._wiring.poller.register(self._monitor, zmq.POLLIN)
+        self._shared.poller.register(self._socket, zmq.POLLIN)
+        self._shared.poller.register(self._monitor, zmq.POLLIN)
         self._pinged = now
         with suppress(zmq.ZMQError):
             self._socket.connect(self.address)

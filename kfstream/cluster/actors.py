@@ -13,14 +13,14 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from kfstream.cluster.shard import Place, RunningShard
+from kfstream.cluster.shard import RunningShard, ShardInfo
 from kfstream.errors import ServiceError
 from kfstream.protocol.addresses import is_loopback, split_address
 from kfstream.service.settings import Settings
 from kfstream.timeline.arrival import feed
 
 _log = logging.getLogger(__name__)
-_SECONDS_TO_STOP, _SECONDS_TO_COMPLAIN, _RETRY_S = 30, 20, 0.05
+_SECONDS_TO_STOP, _SECONDS_TO_WARN, _RETRY_S = 30, 20, 0.05
 _LOOK_FOR_NODES_S = 2
 
 
@@ -33,12 +33,12 @@ class ShardActor:
         self._shard = RunningShard(settings, lambda: os._exit(1))
         self._stopped = threading.Event()
 
-    def place(self) -> Place | ServiceError:
-        return self._shard.place()
+    def info(self) -> ShardInfo | ServiceError:
+        return self._shard.info()
 
-    def outlive(self, run: str) -> None:
-        place = self._shard.place()
-        if isinstance(place, dict) and place["run"] == run:
+    def wait_for_exit(self, run: str) -> None:
+        info = self._shard.info()
+        if isinstance(info, dict) and info["run"] == run:
             self._stopped.wait()
 
     def stop(self) -> None:
@@ -46,7 +46,7 @@ class ShardActor:
         self._stopped.set()
 
 
-class ActorKeeper:
+class ActorSupervisor:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._run, self._has_failed = settings, "", False
         self._actor = self._new_actor()
@@ -55,20 +55,20 @@ class ActorKeeper:
         options = {"num_cpus": 1, "max_restarts": -1, "max_concurrency": 4, "scheduling_strategy": "SPREAD"}
         return ray.remote(**options)(ShardActor).remote(self._settings)
 
-    def next_place(self) -> Place:
+    def start(self) -> ShardInfo:
         if self._has_failed:  # Ray restarts an actor that dies, but not one that could not start
             ray.kill(self._actor)
             self._actor = self._new_actor()
-        place = self._ask_for_place()
-        self._has_failed = isinstance(place, ServiceError)
-        if isinstance(place, ServiceError):
-            raise place
-        self._run = place["run"]
-        return place
+        info = self._ask_for_info()
+        self._has_failed = isinstance(info, ServiceError)
+        if isinstance(info, ServiceError):
+            raise info
+        self._run = info["run"]
+        return info
 
-    def _ask_for_place(self) -> Place | ServiceError:
-        complain_at = time.monotonic() + _SECONDS_TO_COMPLAIN
-        answer = self._actor.place.remote()
+    def _ask_for_info(self) -> ShardInfo | ServiceError:
+        warn_at = time.monotonic() + _SECONDS_TO_WARN
+        answer = self._actor.info.remote()
         while True:
             try:
                 return ray.get(answer, timeout=1)  # type: ignore[no-any-return]
@@ -76,19 +76,20 @@ class ActorKeeper:
                 pass
             except ray.exceptions.ActorUnavailableError:
                 time.sleep(_RETRY_S)
-                answer = self._actor.place.remote()
+                answer = self._actor.info.remote()
             except ray.exceptions.RayError as error:
                 reason = str(error).strip().splitlines()[-1]
                 return ServiceError("cluster", f"{reason}; is the same kfstream installed on each node?")
-            if time.monotonic() > complain_at:
-                complain_at += _SECONDS_TO_COMPLAIN
+            if time.monotonic() > warn_at:
+                warn_at += _SECONDS_TO_WARN
                 _log.warning(
-                    "shard %d is slow to start, or Ray has no free CPU for it", self._settings.share.shard
+                    "shard %d is slow to start, or Ray has no free CPU for it",
+                    self._settings.hash_range.shard,
                 )
 
-    def outlive(self) -> None:
+    def wait_for_exit(self) -> None:
         with suppress(ray.exceptions.RayError):
-            ray.get(self._actor.outlive.remote(self._run))
+            ray.get(self._actor.wait_for_exit.remote(self._run))
 
     def stop(self) -> None:
         with suppress(ray.exceptions.RayError):

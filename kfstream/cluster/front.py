@@ -12,17 +12,17 @@ import zmq
 
 from kfstream.client.connection import Connection
 from kfstream.cluster.forwarder import Forwarder
-from kfstream.cluster.keeping import Shards
 from kfstream.cluster.models import PATIENCE_S, Models
 from kfstream.cluster.relay import Relay
-from kfstream.cluster.shard import Place
+from kfstream.cluster.shard import ShardInfo
+from kfstream.cluster.supervision import Shards
 from kfstream.limits import Limits
 from kfstream.protocol.addresses import from_here
 from kfstream.protocol.keys import Credentials
 from kfstream.protocol.sharding import Fields
-from kfstream.protocol.sockets import Bell, Context
-from kfstream.service.calls import greeting
-from kfstream.service.ports import Ports, Upstream, waiting_messages
+from kfstream.protocol.sockets import Context, Waker
+from kfstream.service.net.ports import Ports, Upstream, waiting_messages
+from kfstream.service.requests.messages import hello_reply
 
 _SECONDS_TO_FINISH, _SECONDS_TO_REACH, _SECONDS_FOR_TOTALS = 2.0, 10.0, 3.0
 _SECONDS_TO_DELIVER = 0.05
@@ -36,24 +36,24 @@ class Front:
         models: Models,
         limits: Limits,
         credentials: Credentials | None,
-        bell: Bell,
+        waker: Waker,
     ) -> None:
         """All the shards must have started."""
         context, self._ports, self._upstreams = listening
-        self._shards, self._limits, self._bell = shards, limits, bell
+        self._shards, self._limits, self._waker = shards, limits, waker
         self._poller = zmq.Poller()
         self._forwarder = Forwarder(context, self._poller, self._ports.estimates, limits, credentials)
         # These find the shards as any client does, by asking this very loop.
         connect = partial(Connection, from_here(self._ports.endpoints["control"]), PATIENCE_S, credentials)
         self._connection = connect()
-        self._relay = Relay(self._ports, connect, models, limits, lambda: self._hello, bell.ring)
+        self._relay = Relay(self._ports, connect, models, limits, lambda: self._hello, waker.wake)
         self._inlets = [self._ports.measurements, *(upstream.socket for upstream in self._upstreams)]
-        for socket in (bell.heard_on, self._ports.control, self._ports.estimates):
+        for socket in (waker.read_fd, self._ports.control, self._ports.estimates):
             self._poller.register(socket, zmq.POLLIN)
         for upstream in self._upstreams:
             self._poller.register(upstream.monitor, zmq.POLLIN)
         self._own_run = secrets.token_bytes(8)
-        self._places: list[Place] = []
+        self._infos: list[ShardInfo] = []
         self._hello: Fields = {}
         self._follow_shards()
 
@@ -77,16 +77,14 @@ class Front:
 
     def totals(self) -> Fields:
         """For the metrics, in their thread."""
-        stats = (
-            self._connection.submit({"op": "stats"}) if len(self._shards.up) == len(self._places) else None
-        )
+        stats = self._connection.submit({"op": "stats"}) if len(self._shards.up) == len(self._infos) else None
         known = (
             stats.result()
             if stats and wait([stats], _SECONDS_FOR_TOTALS).done and not stats.exception()
             else {}
         )
         own = {
-            "shards": len(self._places),
+            "shards": len(self._infos),
             "shards_up": len(self._shards.up),
             "dropped": self._forwarder.dropped,
         }
@@ -102,12 +100,12 @@ class Front:
             self._turn(0.005)
 
     def _follow_shards(self) -> None:
-        if (places := [place for place in self._shards.announced if place]) != self._places:
-            self._places = places
-            self._forwarder.follow(places)
-            runs = "".join(place["run"] for place in places).encode()
+        if (infos := [info for info in self._shards.announced if info]) != self._infos:
+            self._infos = infos
+            self._forwarder.follow(infos)
+            runs = "".join(info["run"] for info in infos).encode()
             run = blake2b(self._own_run + runs, digest_size=8).hexdigest()
-            hello = greeting(run, places[0].get("store"), places, self._limits)
+            hello = hello_reply(run, infos[0].get("store"), infos, self._limits)
             self._hello = hello | {"forwarder": self._ports.endpoints}
 
     def _turn(self, seconds: float) -> bool:
@@ -120,8 +118,8 @@ class Front:
         elif any(upstream.due for upstream in self._upstreams):
             seconds = min(seconds, 0.1)
         ready = dict(self._poller.poll(None if seconds == math.inf else math.ceil(seconds * 1000)))
-        if self._bell.heard_on in ready:
-            self._bell.clear()
+        if self._waker.read_fd in ready:
+            self._waker.clear()
             self._follow_shards()
         for inlet in self._inlets:
             if inlet in ready:
@@ -133,5 +131,5 @@ class Front:
                 self._relay.receive(frames)
         self._relay.resume()
         for upstream in self._upstreams:
-            upstream.tend(ready, now)
+            upstream.reconnect_if_due(ready, now)
         return bool(ready)

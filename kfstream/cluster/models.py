@@ -9,7 +9,7 @@ from contextlib import closing
 
 from kfstream.client.calls import content
 from kfstream.client.connection import Connection
-from kfstream.cluster.keeping import Shards
+from kfstream.cluster.supervision import Shards
 from kfstream.errors import NoServiceError, ServiceError
 from kfstream.protocol.addresses import from_here
 from kfstream.protocol.keys import Credentials
@@ -79,8 +79,8 @@ class Models:
         """Wherever the shard is by now. These requests bear repeating."""
         deadline = time.monotonic() + PATIENCE_S
         while True:
-            place = self._shards.newest[shard] or {}
-            address, run = from_here(place["control"]), place["run"]
+            info = self._shards.newest[shard] or {}
+            address, run = from_here(info["control"]), info["run"]
             with closing(Connection(address, _SECONDS_AN_ATTEMPT, self._credentials, run)) as connection:
                 try:
                     return content(connection.submit(request).result())

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
-from kfstream.cluster.shard import Place, RunningShard
+from kfstream.cluster.shard import RunningShard, ShardInfo
 from kfstream.errors import ServiceError
 from kfstream.protocol.addresses import split_address
 from kfstream.service.settings import Settings
@@ -18,13 +18,13 @@ from kfstream.service.settings import Settings
 _SECONDS_TO_STOP = 60
 
 
-class ProcessKeeper:
+class ProcessSupervisor:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._port = settings, settings.port
         self._child: subprocess.Popen[bytes] | None = None
         self._lock, self._is_stopped, self._is_serving = threading.Lock(), False, False
 
-    def next_place(self) -> Place:
+    def start(self) -> ShardInfo:
         with self._lock:
             if self._is_stopped:
                 raise ServiceError("closed", "the service is stopping")
@@ -41,18 +41,18 @@ class ProcessKeeper:
         try:
             pickle.dump(replace(self._settings, port=self._port), child.stdin)
             child.stdin.flush()
-            place = cast("Place | ServiceError", pickle.load(child.stdout))
+            info = cast("ShardInfo | ServiceError", pickle.load(child.stdout))
         except (EOFError, OSError):
-            place = ServiceError("internal", f"its process ended with status {child.wait()}")
-        if isinstance(place, ServiceError):
+            info = ServiceError("internal", f"its process ended with status {child.wait()}")
+        if isinstance(info, ServiceError):
             self._port = self._settings.port
-            self.outlive()
-            raise place
+            self.wait_for_exit()
+            raise info
         # With the same ports again, subscribers and the forwarder reconnect without losing a message more.
-        self._port, self._is_serving = split_address(place["control"])[1], True
-        return place
+        self._port, self._is_serving = split_address(info["control"])[1], True
+        return info
 
-    def outlive(self) -> None:
+    def wait_for_exit(self) -> None:
         if self._child:
             self._child.wait()
             self._is_serving = False
@@ -70,16 +70,16 @@ class ProcessKeeper:
             self._child.wait()
 
 
-def _be_a_shard() -> None:
+def _run_shard() -> None:
     settings = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_the_front, daemon=True).start()
     shard = RunningShard(settings, lambda: os._exit(1))
-    place = shard.place()
+    info = shard.info()
     stopping = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
-    pickle.dump(place, sys.stdout.buffer)
+    pickle.dump(info, sys.stdout.buffer)
     sys.stdout.flush()
-    if not isinstance(place, ServiceError):
+    if not isinstance(info, ServiceError):
         stopping.wait()
         shard.stop()
     os._exit(0)  # unloading the compiler would take longer than stopping did
@@ -92,4 +92,4 @@ def _end_with_the_front() -> None:
 
 
 if __name__ == "__main__":
-    _be_a_shard()
+    _run_shard()

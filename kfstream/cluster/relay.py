@@ -11,8 +11,8 @@ from kfstream.cluster.models import Models
 from kfstream.errors import KfstreamError
 from kfstream.limits import Limits
 from kfstream.protocol.sharding import Fields
-from kfstream.service import calls
-from kfstream.service.ports import Ports
+from kfstream.service.net.ports import Ports
+from kfstream.service.requests import messages
 
 _log = logging.getLogger(__name__)
 # A shard answers each connection in order, so peers that wait at the same time get different ones, up to this many.
@@ -30,7 +30,7 @@ class _Call:
 
 
 @dataclass(slots=True)
-class _Line:
+class _PeerQueue:
     connection: Connection
     arrived: deque[_Call] = field(default_factory=deque)
     passed_on: deque[_Call] = field(default_factory=deque)
@@ -57,31 +57,31 @@ class Relay:
         self._users: dict[Connection, int] = {}
         self._hello, self._wake = hello, wake
         self._model_changes = ThreadPoolExecutor(1, "models")
-        self._lines: dict[bytes, _Line] = {}
+        self._queues: dict[bytes, _PeerQueue] = {}
         self._weight = 0
 
     @property
     def is_idle(self) -> bool:
-        return not self._lines
+        return not self._queues
 
     def receive(self, frames: list[bytes]) -> None:
-        call = _Call(frames[:-1], calls.weight(frames[-1]))
+        call = _Call(frames[:-1], messages.weight(frames[-1]))
         try:
-            call.fields, _, call.ignored = calls.read_call(frames[-1], self._limits)
+            call.fields, _, call.ignored = messages.read_call(frames[-1], self._limits)
         except KfstreamError as error:
             call.answer = _failed(error)
-        line = self._lines.get(frames[0])
+        queue = self._queues.get(frames[0])
         is_hello = call.fields.get("op") == "hello"
         if (
-            prompt := self._hello()
+            immediate := self._hello()
             if is_hello
-            else calls.refusal_if_busy(line.weight if line else 0, self._weight)
+            else messages.refusal_if_busy(queue.weight if queue else 0, self._weight)
         ):
-            self._ports.reply(call.envelope, calls.reply(prompt, call.ignored))
+            self._ports.reply(call.envelope, messages.reply(immediate, call.ignored))
             return
-        line = self._lines[frames[0]] = line or _Line(self._least_used())
-        line.arrived.append(call)
-        line.weight += call.weight
+        queue = self._queues[frames[0]] = queue or _PeerQueue(self._least_used())
+        queue.arrived.append(call)
+        queue.weight += call.weight
         self._weight += call.weight
 
     def _least_used(self) -> Connection:
@@ -92,24 +92,24 @@ class Relay:
         return connection
 
     def resume(self) -> None:
-        for peer, line in list(self._lines.items()):
-            while line.passed_on and (answer := line.passed_on[0].answer) and answer.done():
-                call = line.passed_on.popleft()
-                self._ports.reply(call.envelope, calls.reply(_outcome_of(answer), call.ignored))
-                line.weight -= call.weight
+        for peer, queue in list(self._queues.items()):
+            while queue.passed_on and (answer := queue.passed_on[0].answer) and answer.done():
+                call = queue.passed_on.popleft()
+                self._ports.reply(call.envelope, messages.reply(_outcome_of(answer), call.ignored))
+                queue.weight -= call.weight
                 self._weight -= call.weight
             # A change of model goes another way than the rest, so it goes alone.
-            while line.arrived and not (
-                line.passed_on
+            while queue.arrived and not (
+                queue.passed_on
                 and any(
-                    each.fields.get("op") in _ABOUT_MODELS for each in (line.passed_on[-1], line.arrived[0])
+                    each.fields.get("op") in _ABOUT_MODELS for each in (queue.passed_on[-1], queue.arrived[0])
                 )
             ):
-                line.passed_on.append(call := line.arrived.popleft())
-                call.answer = call.answer or self._pass_on(call.fields, line.connection)
+                queue.passed_on.append(call := queue.arrived.popleft())
+                call.answer = call.answer or self._pass_on(call.fields, queue.connection)
                 call.answer.add_done_callback(lambda _: self._wake())
-            if not line.weight:
-                self._users[self._lines.pop(peer).connection] -= 1
+            if not queue.weight:
+                self._users[self._queues.pop(peer).connection] -= 1
 
     def _pass_on(self, fields: Fields, connection: Connection) -> Future[Fields]:
         if fields["op"] in _ABOUT_MODELS:
@@ -133,4 +133,4 @@ def _outcome_of(answer: Future[Fields]) -> Fields | KfstreamError:
         return error
     except Exception:
         _log.exception("a request failed")
-        return calls.fault()
+        return messages.fault()

@@ -6,20 +6,20 @@ from collections.abc import Callable
 from concurrent.futures import Future
 
 from kfstream.errors import KfstreamError, ServiceError
-from kfstream.service.logbook import set_up_logging
+from kfstream.service.log_setup import set_up_logging
 from kfstream.service.server import Server
 from kfstream.service.settings import Settings
 from kfstream.service.startup import ready_to_run
 
 _log = logging.getLogger(__name__)
 # A shard's three endpoints, its `run` and its `store` if it has one, as `hello` gives them.
-Place = dict[str, str]
+ShardInfo = dict[str, str]
 
 
 class RunningShard:
     def __init__(self, settings: Settings, on_fault: Callable[[], None]) -> None:
         """`on_fault` is called if it ends unasked, after a good start."""
-        set_up_logging(f"shard {settings.share.shard}: ")
+        set_up_logging(f"shard {settings.hash_range.shard}: ")
         self._started: Future[Server] = Future()
         self._thread = threading.Thread(
             target=self._run, args=(settings, on_fault), name="shard", daemon=True
@@ -38,7 +38,7 @@ class RunningShard:
             _log.error("ending: %s", error, exc_info=not isinstance(error, KfstreamError))
             on_fault()
 
-    def place(self) -> Place | ServiceError:
+    def info(self) -> ShardInfo | ServiceError:
         """Once it serves, or has found why it cannot."""
         try:
             core = self._started.result().core

@@ -14,7 +14,7 @@ def shard_of(id: bytes, shards: int) -> int:
     return (crc32(id) * 0x9E3779B1 & 0xFFFFFFFF) * shards >> 32
 
 
-class Share(NamedTuple):
+class HashRange(NamedTuple):
     """The ids of one shard: a range of the hash."""
 
     shard: int = 0
@@ -23,7 +23,7 @@ class Share(NamedTuple):
     def holds(self, id: str) -> bool:
         return shard_of(id.encode(), self.of) == self.shard
 
-    def overlaps(self, other: "Share") -> bool:
+    def overlaps(self, other: "HashRange") -> bool:
         return (
             self.shard * other.of < (other.shard + 1) * self.of
             and other.shard * self.of < (self.shard + 1) * other.of

@@ -36,21 +36,21 @@ def next_message(socket: Socket) -> list[bytes] | None:
     return frames
 
 
-class Bell:
+class Waker:
     """How a signal or another thread wakes the poll loop."""
 
     def __init__(self) -> None:
-        self._ear, self._clapper = socketpair()
-        self._clapper.setblocking(False)
-        self.heard_on, self.rung_on = self._ear.fileno(), self._clapper.fileno()
+        self._reader, self._writer = socketpair()
+        self._writer.setblocking(False)
+        self.read_fd, self.write_fd = self._reader.fileno(), self._writer.fileno()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with suppress(OSError):
-            self._clapper.send(b"\0")
+            self._writer.send(b"\0")
 
     def clear(self) -> None:
-        self._ear.recv(65536)
+        self._reader.recv(65536)
 
     def close(self) -> None:
-        self._ear.close()
-        self._clapper.close()
+        self._reader.close()
+        self._writer.close()

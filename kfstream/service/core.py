@@ -17,16 +17,16 @@ from kfstream.protocol import requests
 from kfstream.protocol.codec import decode
 from kfstream.protocol.outcomes import HEALTH
 from kfstream.protocol.requests import CHANGES, Request
-from kfstream.protocol.sharding import Share
-from kfstream.service.announcer import Announcer
-from kfstream.service.calls import greeting
-from kfstream.service.estates import Estates
-from kfstream.service.events import Events, Publish
-from kfstream.service.intake import Intake, size_of
-from kfstream.service.outgoing import reply_fields
-from kfstream.service.receipts import Receipt
-from kfstream.service.registry import Host, RateMeter, Registry
-from kfstream.service.sessions import Sessions, stand_in_reply
+from kfstream.protocol.sharding import HashRange
+from kfstream.service.registry import Fleet, RateMeter, Registry
+from kfstream.service.requests.inherited import InheritedSessions
+from kfstream.service.requests.messages import hello_reply
+from kfstream.service.requests.sessions import Sessions, fallback_reply
+from kfstream.service.stream.events import Events, Publish
+from kfstream.service.stream.intake import Intake, size_of
+from kfstream.service.stream.packing import reply_fields
+from kfstream.service.stream.publisher import Publisher
+from kfstream.service.stream.receipts import Receipt
 from kfstream.stamps import MAX_STAMP_NS, NS
 from kfstream.store import records
 from kfstream.timeline.engine import count_outcomes
@@ -46,15 +46,15 @@ class Core:
     So whatever depends on the clock or on load goes into the journal as a record of its own.
     """
 
-    def __init__(self, limits: Limits, publish: Publish, expire: float | None, share: Share) -> None:
+    def __init__(self, limits: Limits, publish: Publish, expire: float | None, hash_range: HashRange) -> None:
         self.limits = limits
         self.record: Callable[[records.Record, int], None] = lambda record, size: None
         self.journal_stats: Callable[[], Fields | None] = lambda: None
-        self.registry = Registry(limits, expire is not None, share)
+        self.registry = Registry(limits, expire is not None, hash_range)
         self.events = Events(publish)
-        self._announcer = Announcer(publish, self.events)
-        self.intake = Intake(self.registry, self._announcer, self.events, self._note_refusal)
-        self.sessions, self.estates = Sessions(), Estates()
+        self._publisher = Publisher(publish, self.events)
+        self.intake = Intake(self.registry, self._publisher, self.events, self._note_refusal)
+        self.sessions, self.inherited = Sessions(), InheritedSessions()
         self.shards: list[dict[str, str]] = []
         self.store_id: str | None = None
         self.markers: set[bytes] = set()
@@ -65,15 +65,15 @@ class Core:
     def set_limits(self, limits: Limits) -> None:
         self.limits = self.registry.limits = limits
         self.intake.backlog.most_rows = limits.backlog
-        for host in self.registry.hosts.values():
-            host.set_limits(limits)
+        for fleet in self.registry.fleets.values():
+            fleet.set_limits(limits)
 
     @contextmanager
     def silenced(self) -> Iterator[None]:
         """For doing again what subscribers have already been told."""
-        publish, self._announcer.publish, self.events.silent = self._announcer.publish, None, True
+        publish, self._publisher.publish, self.events.silent = self._publisher.publish, None, True
         yield
-        self._announcer.publish, self.events.silent = publish, False
+        self._publisher.publish, self.events.silent = publish, False
 
     def receive(self, frames: list[bytes]) -> None:
         """Take a message from the measurement socket."""
@@ -116,12 +116,12 @@ class Core:
             return backlog.is_full(request.id)
         self.intake.flush()
         if isinstance(request, requests.PutModel):
-            waits = any(queue[0].host.name == request.model["name"] for queue in backlog.queues.values())
+            waits = any(queue[0].fleet.name == request.model["name"] for queue in backlog.queues.values())
         else:
             instance = self.registry.instances.get(getattr(request, "id", ""))
             waits = instance is not None and instance.address in backlog.queues
         if waits:
-            backlog.close_for_now()
+            backlog.refuse_briefly()
         return waits
 
     def answer(self, request: Request, model: CompiledModel | None = None) -> Answer:
@@ -132,7 +132,7 @@ class Core:
         if request.op not in CHANGES:
             return operation(request)
         if request.seq is not None:
-            forgotten = stand_in_reply(request.op)
+            forgotten = fallback_reply(request.op)
             if (earlier := self.sessions.earlier_reply(request.session, request.seq, forgotten)) is not None:
                 self._note_refusal(None)
                 return earlier  # type: ignore[no-any-return]
@@ -149,7 +149,7 @@ class Core:
 
     def next_due(self) -> float | None:
         """When `tick` next has work, on the monotonic clock."""
-        times = [next(iter(host.due.values())) for host in self.registry.hosts.values() if host.due]
+        times = [next(iter(fleet.due.values())) for fleet in self.registry.fleets.values() if fleet.due]
         return min(
             times + [due for due in (self.events.due, self._sweep_at) if due is not None], default=None
         )
@@ -157,8 +157,8 @@ class Core:
     def tick(self, now: float) -> None:
         self._meter = self._meter or RateMeter(sum(self.registry.outcomes().values()))
         self.events.tick(now)
-        for host in self.registry.hosts.values():
-            if host.due and (stamps := self._silent(host, now)):
+        for fleet in self.registry.fleets.values():
+            if fleet.due and (stamps := self._silent(fleet, now)):
                 self.record((records.EXTRAPOLATED, stamps), 50 * len(stamps))
                 self.extrapolate(stamps)
         if self._expire and self._sweep_at and now >= self._sweep_at:
@@ -166,15 +166,15 @@ class Core:
 
     def extrapolate(self, stamps: Sequence[tuple[str, int]]) -> None:
         pairs = [(self.registry.instances[id], t_ns) for id, t_ns in stamps]
-        self.intake.extrapolate(pairs[0][0].host, pairs)
+        self.intake.extrapolate(pairs[0][0].fleet, pairs)
 
-    def _silent(self, host: Host, now: float) -> list[tuple[str, int]]:
+    def _silent(self, fleet: Fleet, now: float) -> list[tuple[str, int]]:
         """The instances whose timeout has passed, each with the time that its own clock should show by now."""
         return [
             (instance.id, min(t_ns, MAX_STAMP_NS))
-            for instance in host.take_due(now, _EXTRAPOLATIONS_AT_ONCE)
+            for instance in fleet.take_due(now, _EXTRAPOLATIONS_AT_ONCE)
             if instance.address not in self.intake.backlog.queues
-            and (t_ns := host.engine.newest(instance.line).t + round((now - instance.heard) * NS))
+            and (t_ns := fleet.engine.newest(instance.line).t + round((now - instance.estimated_at) * NS))
             >= -MAX_STAMP_NS
         ]
 
@@ -183,7 +183,7 @@ class Core:
         idle = [
             e.id
             for e in self.registry.instances.values()
-            if now - e.active >= expire and e.address not in busy
+            if now - e.active_at >= expire and e.address not in busy
         ]
         for id in idle[:_EXPIRIES_AT_ONCE]:
             self.record((records.OPERATION, msgpack.packb({"op": "delete", "id": id})), len(id))
@@ -195,7 +195,7 @@ class Core:
         self.record((records.REFUSED, place), 0)
 
     def _hello(self, request: Request) -> Fields:
-        return greeting(self.run, self.store_id, self.shards, self.limits)
+        return hello_reply(self.run, self.store_id, self.shards, self.limits)
 
     def _subscribed(self, request: requests.Subscribed) -> Fields:
         return {"subscribed": request.marker in self.markers}
@@ -209,7 +209,7 @@ class Core:
         return {"name": model.spec.name}
 
     def _models(self, request: Request) -> Fields:
-        return {"models": {name: host.engine.model.source for name, host in self.registry.hosts.items()}}
+        return {"models": {name: fleet.engine.model.source for name, fleet in self.registry.fleets.items()}}
 
     def _create(self, request: requests.Start) -> Fields:
         self.registry.create(request.id, request.params, request.initial)
@@ -233,13 +233,13 @@ class Core:
 
     def _get(self, request: requests.AboutOne) -> Fields:
         instance = self.registry.find(request.id)
-        return {"estimate": reply_fields(newest_estimate(instance.host.engine, instance.line, instance.id))}
+        return {"estimate": reply_fields(newest_estimate(instance.fleet.engine, instance.line, instance.id))}
 
     def _forecast(self, request: requests.AtTime) -> Fields:
         instance = self.registry.find(request.id)
         return {
             "estimate": reply_fields(
-                forecast(instance.host.engine, instance.line, instance.id, request.stamp())
+                forecast(instance.fleet.engine, instance.line, instance.id, request.stamp())
             )
         }
 
@@ -247,7 +247,7 @@ class Core:
         instance = self.registry.find(request.id)
         return {
             "estimate": reply_fields(
-                smooth(instance.host.engine, instance.line, instance.id, request.stamp())
+                smooth(instance.fleet.engine, instance.line, instance.id, request.stamp())
             )
         }
 
@@ -255,7 +255,7 @@ class Core:
         """It only reads, so another thread may call it."""
         return {
             "outcomes": self.registry.outcomes(),
-            "models": len(self.registry.hosts),
+            "models": len(self.registry.fleets),
             "instances": len(self.registry.instances),
             "health": self.registry.health(),
             "backlog": sum(list(self.intake.backlog.rows.values())),
@@ -269,7 +269,7 @@ class Core:
             outcomes, meter = fields["outcomes"], self._meter or RateMeter()
         else:
             instance = self.registry.find(request.id)
-            engine, line = instance.host.engine, instance.line
+            engine, line = instance.fleet.engine, instance.line
             outcomes, meter = count_outcomes(line), instance.meter
             belief = engine.newest(line)
             by_sensor = {

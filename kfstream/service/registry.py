@@ -14,8 +14,8 @@ from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
-from kfstream.protocol.sharding import Share
-from kfstream.service.outgoing import EstimatePacker
+from kfstream.protocol.sharding import HashRange
+from kfstream.service.stream.packing import EstimatePacker
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import FOREVER, HELD, INVALID, Results, Timeline
 from kfstream.timeline.single import Single
@@ -44,11 +44,11 @@ class RateMeter:
 
 class Instance:
     __slots__ = (
-        "active",
+        "active_at",
         "address",
-        "heard",
+        "estimated_at",
+        "fleet",
         "held",
-        "host",
         "id",
         "initial",
         "line",
@@ -58,19 +58,19 @@ class Instance:
         "warned",
     )
 
-    def __init__(self, host: "Host", id: str, line: Timeline, params: Any, initial: Any) -> None:
-        self.host, self.id, self.line = host, id, line
+    def __init__(self, fleet: "Fleet", id: str, line: Timeline, params: Any, initial: Any) -> None:
+        self.fleet, self.id, self.line = fleet, id, line
         self.address = line.address
         self.params, self.initial = params, initial  # as the user gave them
         self.topic = estimate_topic(id)
         self.meter = RateMeter(int(line.outcomes.sum()))
         # The last estimate, and the last message of any outcome; kept up only for a timeout or expiry.
-        self.heard = self.active = time.monotonic()
+        self.estimated_at = self.active_at = time.monotonic()
         self.held: tuple[Any, Any] = None, None  # the echo and the receipt of a held measurement
         self.warned: tuple[str, ...] = ()  # unknown fields that were reported
 
 
-class Host:
+class Fleet:
     """A model and its instances."""
 
     def __init__(self, model: CompiledModel, limits: Limits, expires: bool) -> None:
@@ -81,7 +81,7 @@ class Host:
         self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
         self.single = Single(self.engine, self.timeline_at)
         self._addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
-        self._roster: tuple[list[str], Ints] | None = None  # the last such keys, which tend to come again
+        self._last_keys: tuple[list[str], Ints] | None = None  # the last such keys, which tend to come again
         # When each instance next needs an extrapolated estimate, soonest first.
         self.due: OrderedDict[Instance, float] = OrderedDict()
         self.warned: tuple[str, ...] = ()  # unknown fields in messages that have no one instance
@@ -112,13 +112,13 @@ class Host:
         self._spare = None
         return out
 
-    def take_back(self, out: Results) -> None:
+    def recycle(self, out: Results) -> None:
         """Results that have been announced. Making new ones takes longer than a message does."""
         if out.P.nbytes <= _MOST_SPARE_BYTES:
             out.clear()
             self._spare = out
 
-    def enrol(self, instance: Instance) -> None:
+    def add(self, instance: Instance) -> None:
         address = instance.address = instance.line.address
         self.by_address[address] = instance
         self.touched.add(address)
@@ -129,15 +129,15 @@ class Host:
         self.engine.discard(instance.line)
         self.due.pop(instance, None)
         self.touched.discard(instance.address)
-        self._roster = None
+        self._last_keys = None
         self._addresses.pop(instance.id.partition("/")[2], None)
         del self.by_address[instance.address]
 
     def addresses_of(self, keys: list[str]) -> Ints:
         """Raises KeyError if one has no instance."""
-        if self._roster is None or self._roster[0] != keys:
-            self._roster = keys, np.fromiter(map(self._addresses.__getitem__, keys), np.int64, len(keys))
-        return self._roster[1]
+        if self._last_keys is None or self._last_keys[0] != keys:
+            self._last_keys = keys, np.fromiter(map(self._addresses.__getitem__, keys), np.int64, len(keys))
+        return self._last_keys[1]
 
     def run_slice(self, rows: IntMatrix, out: Results, start: int) -> int:
         """Run rows until some tens of milliseconds have gone. Returns how far it got."""
@@ -147,18 +147,18 @@ class Host:
         rules.allowance = FOREVER
         return done
 
-    def hear(self, addresses: list[int], estimated: bool) -> None:
+    def note_activity(self, addresses: list[int], estimated: bool) -> None:
         self.touched.update(addresses)
         if self._is_timed:
             now = time.monotonic()
             for address in addresses:
                 instance = self.by_address[address]
-                instance.active = now
+                instance.active_at = now
                 if estimated:
-                    instance.heard = now
-                    self.expect(instance, now)
+                    instance.estimated_at = now
+                    self.schedule_timeout(instance, now)
 
-    def expect(self, instance: Instance, now: float) -> None:
+    def schedule_timeout(self, instance: Instance, now: float) -> None:
         if self.timeout is not None:
             self.due[instance] = now + self.timeout
             self.due.move_to_end(instance)
@@ -174,22 +174,24 @@ class Host:
 
 
 class Registry:
-    def __init__(self, limits: Limits, expires: bool, share: Share) -> None:
-        self.limits, self.expires, self.share = limits, expires, share
-        self.hosts: dict[str, Host] = {}
+    def __init__(self, limits: Limits, expires: bool, hash_range: HashRange) -> None:
+        self.limits, self.expires, self.hash_range = limits, expires, hash_range
+        self.fleets: dict[str, Fleet] = {}
         self.instances: dict[str, Instance] = {}
         self.deleted: set[str] = set()  # since the last snapshot
         # Outcomes that no model's kernel counted: malformed messages, and those of earlier runs and models.
         self.other_outcomes = np.zeros(len(OUTCOMES), np.int64)
 
     def outcomes(self) -> dict[str, int]:
-        counts = self.other_outcomes + sum(host.engine.rules.outcomes for host in list(self.hosts.values()))
+        counts = self.other_outcomes + sum(
+            fleet.engine.rules.outcomes for fleet in list(self.fleets.values())
+        )
         return dict(zip(OUTCOMES, counts.tolist(), strict=True))
 
     def health(self) -> dict[str, int]:
         """How many instances are in each state of health."""
         counts = sum(
-            (host.engine.rules.health_counts for host in list(self.hosts.values())),
+            (fleet.engine.rules.health_counts for fleet in list(self.fleets.values())),
             np.zeros(len(HEALTH), int),
         )
         return dict(zip(HEALTH, counts.tolist(), strict=True))
@@ -198,9 +200,9 @@ class Registry:
         self.other_outcomes[INVALID] += count
         if instance := self.instances.get(id):
             instance.line.outcomes[INVALID] += count
-            instance.host.touched.add(instance.address)
+            instance.fleet.touched.add(instance.address)
 
-    def host_of(self, id: str) -> Host:
+    def fleet_of(self, id: str) -> Fleet:
         name, slash, key = id.partition("/")
         if not name or name[0] == "!" or "\0" in id or (slash and not key):
             raise ServiceError(
@@ -208,23 +210,24 @@ class Registry:
             )
         if len(id.encode()) > self.limits.id_bytes:
             raise ServiceError("limit", f"the id is longer than the limit of {self.limits.id_bytes} bytes")
-        if name not in self.hosts:
+        if name not in self.fleets:
             raise ServiceError(
-                "unknown_model", f"unknown model {quoted(name)}; {suggestion(name, self.hosts)}"
+                "unknown_model", f"unknown model {quoted(name)}; {suggestion(name, self.fleets)}"
             )
-        return self.hosts[name]
+        return self.fleets[name]
 
-    def _own_host_of(self, id: str) -> Host:
-        host = self.host_of(id)
-        if not self.share.holds(id):
+    def _own_fleet_of(self, id: str) -> Fleet:
+        fleet = self.fleet_of(id)
+        if not self.hash_range.holds(id):
             raise ServiceError(
-                "wrong_shard", f"{quoted(id)} does not belong to shard {self.share.shard} of {self.share.of}"
+                "wrong_shard",
+                f"{quoted(id)} does not belong to shard {self.hash_range.shard} of {self.hash_range.of}",
             )
-        return host
+        return fleet
 
     def find(self, id: str) -> Instance:
         if id not in self.instances:
-            self._own_host_of(id)
+            self._own_fleet_of(id)
             raise ServiceError(
                 "unknown_id", f"there is no instance {quoted(id)}: send it a measurement, or create it"
             )
@@ -234,16 +237,16 @@ class Registry:
         return (instance for id, instance in self.instances.items() if id.startswith(prefix))
 
     def create(self, id: str, params: Any = None, initial: Any = None) -> Instance:
-        host = self._own_host_of(id)
+        fleet = self._own_fleet_of(id)
         if id in self.instances:
             raise ServiceError("exists", f"{quoted(id)} exists already: reset or delete it")
         if len(self.instances) >= self.limits.instances:
             raise ServiceError("limit", f"the service has its limit of {self.limits.instances} instances")
-        return self.add(host, id, host.engine.new_timeline(host.prior(params, initial)), params, initial)
+        return self.add(fleet, id, fleet.engine.new_timeline(fleet.prior(params, initial)), params, initial)
 
-    def add(self, host: Host, id: str, line: Timeline, params: Any, initial: Any) -> Instance:
-        instance = self.instances[id] = Instance(host, id, line, params, initial)
-        host.enrol(instance)
+    def add(self, fleet: Fleet, id: str, line: Timeline, params: Any, initial: Any) -> Instance:
+        instance = self.instances[id] = Instance(fleet, id, line, params, initial)
+        fleet.add(instance)
         return instance
 
     def reset(self, id: str, params: Any = None, initial: Any = None) -> None:
@@ -251,29 +254,29 @@ class Registry:
         instance = self.find(id)
         params = instance.params if params is None else params
         initial = instance.initial if initial is None else initial
-        engine = instance.host.engine
+        engine = instance.fleet.engine
         engine.reset(instance.line, engine.prior(params, initial))
         instance.params, instance.initial, instance.held = params, initial, (None, None)
-        instance.host.hear([instance.address], estimated=False)
-        instance.host.due.pop(instance, None)
+        instance.fleet.note_activity([instance.address], estimated=False)
+        instance.fleet.due.pop(instance, None)
 
     def delete(self, id: str) -> None:
         instance = self.find(id)
-        instance.host.remove(instance)
+        instance.fleet.remove(instance)
         self.deleted.add(id)
         del self.instances[id]
 
     def put_model(self, model: CompiledModel, replace: bool = False, only_try: bool = False) -> None:
         """Add a model, or change one. Instances keep their state; with `replace`, those that cannot are deleted."""
         name = model.spec.name
-        old = self.hosts.get(name)
-        if old is None and len(self.hosts) >= self.limits.models:
+        old = self.fleets.get(name)
+        if old is None and len(self.fleets) >= self.limits.models:
             raise ServiceError("limit", f"the service has its limit of {self.limits.models} models")
         if old is not None and old.has_model(model):
             return
-        host = Host(model, self.limits, self.expires)
+        fleet = Fleet(model, self.limits, self.expires)
         carried = old.by_address.values() if old else ()
-        priors = {instance: _carried_prior(instance, host, replace) for instance in carried}
+        priors = {instance: _carried_prior(instance, fleet, replace) for instance in carried}
         if only_try:
             return
         if old is not None:
@@ -281,32 +284,32 @@ class Registry:
                 if prior is None:
                     self.delete(instance.id)
                     continue
-                instance.line = host.engine.adopt(old.engine, instance.line, prior)
-                instance.host, instance.held = (
-                    host,
+                instance.line = fleet.engine.adopt(old.engine, instance.line, prior)
+                instance.fleet, instance.held = (
+                    fleet,
                     (instance.held[0] if instance.line.outcomes[HELD] else None, None),
                 )
-                host.enrol(instance)
+                fleet.add(instance)
                 if old.timeout is None:
-                    instance.heard = time.monotonic()
-                host.expect(instance, time.monotonic())
+                    instance.estimated_at = time.monotonic()
+                fleet.schedule_timeout(instance, time.monotonic())
             self.other_outcomes += old.engine.rules.outcomes
-        self.hosts[name] = host
+        self.fleets[name] = fleet
 
 
-def _carried_prior(instance: Instance, host: Host, replace: bool) -> Prior | None:
-    old_states, new_states = instance.host.engine.model.spec.states, host.engine.model.spec.states
+def _carried_prior(instance: Instance, fleet: Fleet, replace: bool) -> Prior | None:
+    old_states, new_states = instance.fleet.engine.model.spec.states, fleet.engine.model.spec.states
     try:
         if old_states != new_states:
             raise ModelError(f"its states were {', '.join(old_states)} and are now {', '.join(new_states)}")
-        prior = host.prior(instance.params, instance.initial)
-        steady_gains(host.engine.model, prior)  # may not exist for its parameters
+        prior = fleet.prior(instance.params, instance.initial)
+        steady_gains(fleet.engine.model, prior)  # may not exist for its parameters
         return prior
     except ModelError as error:
         if replace:
             return None
         raise ServiceError(
             "model_changed",
-            f"model {quoted(host.name)} has changed so that {quoted(instance.id)} cannot keep its state: {error}. "
+            f"model {quoted(fleet.name)} has changed so that {quoted(instance.id)} cannot keep its state: {error}. "
             "Give the new model another name, or use replace to delete such instances",
         ) from None

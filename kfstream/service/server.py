@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 import zmq
 
 from kfstream.protocol.addresses import MARKER
-from kfstream.protocol.sockets import Bell, Socket, next_message
+from kfstream.protocol.sockets import Socket, Waker, next_message
 from kfstream.service.core import Core
-from kfstream.service.desk import Desk
-from kfstream.service.journal import Journal, NoJournal
-from kfstream.service.ports import Ports, Upstream, waiting_messages
+from kfstream.service.durability.journal import Journal, NoJournal
+from kfstream.service.net.ports import Ports, Upstream, waiting_messages
+from kfstream.service.requests.queue import RequestQueue
 
 Observer = Callable[[float], None]
 _BACKLOG_SECONDS_A_TURN = 0.01
@@ -29,20 +29,20 @@ class Server:
         journal: Journal | NoJournal,
         ports: Ports,
         upstreams: Sequence[Upstream],
-        bell: Bell,
+        waker: Waker,
         on_turn: Observer,
     ) -> None:
         self.core, self._journal, self._ports, self._upstreams = core, journal, ports, upstreams
-        self.bell, self._on_turn = bell, on_turn
-        self._desk = Desk(core, journal, bell.ring)
+        self.waker, self._on_turn = waker, on_turn
+        self._requests = RequestQueue(core, journal, waker.wake)
         self._stopping = False
         self._journal_due: float | None = 0.0
         self._inlets = [ports.measurements, *(upstream.socket for upstream in upstreams)]
         self._poller = zmq.Poller()
         monitors = [upstream.monitor for upstream in upstreams]
         self._selector = selectors.DefaultSelector()
-        self._poller.register(bell.heard_on, zmq.POLLIN)
-        self._selector.register(bell.heard_on, selectors.EVENT_READ)
+        self._poller.register(waker.read_fd, zmq.POLLIN)
+        self._selector.register(waker.read_fd, selectors.EVENT_READ)
         for socket in (ports.control, ports.estimates, *self._inlets, *monitors):
             self._poller.register(socket, zmq.POLLIN)
             self._selector.register(
@@ -59,22 +59,22 @@ class Server:
             self._turn(self._seconds_to_wait())
         deadline = time.monotonic() + _SECONDS_TO_FINISH
         while time.monotonic() < deadline and (
-            self._turn(0 if self._desk.is_idle else 0.005) or self._has_work()
+            self._turn(0 if self._requests.is_idle else 0.005) or self._has_work()
         ):
             pass
         self.core.events.tick(math.inf)
 
     def close(self) -> None:
-        self._desk.close()
+        self._requests.close()
         self._selector.close()
 
     def stop(self) -> None:
         """From a signal's handler, or from any thread."""
         self._stopping = True
-        self.bell.ring()
+        self.waker.wake()
 
     def _has_work(self) -> bool:
-        return not self._desk.is_idle or bool(self.core.intake.backlog.queues)
+        return not self._requests.is_idle or bool(self.core.intake.backlog.queues)
 
     def _seconds_to_wait(self) -> float | None:
         candidates = (
@@ -94,8 +94,8 @@ class Server:
         started = time.monotonic()
         if woken and not journal.is_behind:
             self._take_first(woken[0][0].data, started)
-        if self.bell.heard_on in ready:
-            self.bell.clear()
+        if self.waker.read_fd in ready:
+            self.waker.clear()
         journal.collect()
         if ports.estimates in ready:
             self._note_subscriptions()
@@ -107,20 +107,20 @@ class Server:
                     core.receive(frames)
         if ports.control in ready:
             for frames in waiting_messages(ports.control):
-                self._desk.receive(frames)
-        self._desk.resume()
+                self._requests.receive(frames)
+        self._requests.resume()
         if core.intake.flush():
             self._on_turn(time.monotonic() - started)
         if core.intake.backlog.queues:
             core.intake.backlog.work(_BACKLOG_SECONDS_A_TURN)
-            self.bell.ring()  # for what is left, or for the requests that were waiting on it
-        for envelope, reply in self._desk.take_replies():
+            self.waker.wake()  # for what is left, or for the requests that were waiting on it
+        for envelope, reply in self._requests.take_replies():
             ports.reply(envelope, reply)
         now = time.monotonic()
         core.tick(now)
         self._journal_due = journal.tick(now, now - started)
         for upstream in self._upstreams:
-            upstream.tend(ready, now)
+            upstream.reconnect_if_due(ready, now)
         return bool(ready or woken)
 
     def _take_first(self, inlet: Socket | None, started: float) -> None:

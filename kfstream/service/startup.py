@@ -10,11 +10,11 @@ import msgpack
 
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.requests import PutModel
-from kfstream.protocol.sockets import Bell
+from kfstream.protocol.sockets import Waker
 from kfstream.service.core import Core
-from kfstream.service.journal import Journal, NoJournal, Ticket
-from kfstream.service.recovery import recover, redo_request
-from kfstream.service.running import announce, listening, stopped_by_signals, worded_for_start
+from kfstream.service.durability.journal import Journal, NoJournal, Ticket
+from kfstream.service.durability.recovery import recover, redo_request
+from kfstream.service.process import listening, log_ready, stopped_by_signals, with_flag_names
 from kfstream.service.server import Observer, Server
 from kfstream.service.settings import Settings
 from kfstream.store import records
@@ -25,8 +25,8 @@ _log = logging.getLogger(__name__)
 
 def run_service(settings: Settings, models: Sequence[CompiledModel]) -> None:
     """As one process, until SIGINT or SIGTERM."""
-    with ready_to_run(settings, models) as server, stopped_by_signals(server.stop, server.bell):
-        announce(server.core.shards[0], server.core.registry.hosts)
+    with ready_to_run(settings, models) as server, stopped_by_signals(server.stop, server.waker):
+        log_ready(server.core.shards[0], server.core.registry.fleets)
         server.run()
 
 
@@ -34,33 +34,33 @@ def run_service(settings: Settings, models: Sequence[CompiledModel]) -> None:
 def ready_to_run(settings: Settings, models: Sequence[CompiledModel] = ()) -> Iterator[Server]:
     with ExitStack() as stack:
         _, ports, upstreams = stack.enter_context(listening(settings))
-        bell = stack.enter_context(closing(Bell()))
-        core = Core(settings.limits, ports.publish, settings.expire, settings.share)
+        waker = stack.enter_context(closing(Waker()))
+        core = Core(settings.limits, ports.publish, settings.expire, settings.hash_range)
         core.shards = [ports.endpoints]
         on_turn: Observer = _ignore
         on_commit: Observer = _ignore
         if settings.metrics:
-            from kfstream.service.metrics import Metrics
+            from kfstream.service.net.metrics import Metrics
 
             metrics = Metrics(core.totals)
             on_turn, on_commit = metrics.timers()
             stack.enter_context(metrics.served(*settings.metrics))
-        journal = stack.enter_context(_resumed(core, settings, bell, on_commit))
+        journal = stack.enter_context(_resumed(core, settings, waker, on_commit))
         _put_models(core, models, settings.replace)
         journal.settle()
-        with closing(Server(core, journal, ports, upstreams, bell, on_turn)) as server:
+        with closing(Server(core, journal, ports, upstreams, waker, on_turn)) as server:
             yield server
         journal.settle()
 
 
 def settle_store(settings: Settings, models: Sequence[CompiledModel]) -> list[CompiledModel]:
     """Bring a store's snapshot up to the end of its journal, with these models. Returns all that it then has."""
-    core = Core(settings.limits, lambda topic, body: None, None, settings.share)
-    with closing(Bell()) as bell, _resumed(core, settings, bell, _ignore) as journal:
+    core = Core(settings.limits, lambda topic, body: None, None, settings.hash_range)
+    with closing(Waker()) as waker, _resumed(core, settings, waker, _ignore) as journal:
         _put_models(core, models, settings.replace)
         core.intake.backlog.work(math.inf)
         journal.settle()
-    return [host.engine.model for host in core.registry.hosts.values()]
+    return [fleet.engine.model for fleet in core.registry.fleets.values()]
 
 
 def _ignore(seconds: float) -> None:
@@ -69,7 +69,7 @@ def _ignore(seconds: float) -> None:
 
 @contextmanager
 def _resumed(
-    core: Core, settings: Settings, bell: Bell, on_commit: Observer
+    core: Core, settings: Settings, waker: Waker, on_commit: Observer
 ) -> Iterator[Journal | NoJournal]:
     if settings.open_store is None:
         feed.load()
@@ -78,7 +78,7 @@ def _resumed(
     with closing(settings.open_store()) as store:
         feed.load()
         position, snapshot_at = recover(core, store)
-        journal = Journal(store, core, position, snapshot_at, settings.retention, bell.ring, on_commit)
+        journal = Journal(store, core, position, snapshot_at, settings.retention, waker.wake, on_commit)
         with closing(journal):
             core.journal_stats = lambda: {"data": settings.data_name} | journal.stats()
             # These were stored, and may have been acknowledged, just before the end.
@@ -94,7 +94,7 @@ def _resumed(
                 # It must be in a snapshot before anyone is told it, and a snapshot needs an empty backlog.
                 core.intake.backlog.work(math.inf)
             if position.batch:
-                sizes = len(core.registry.instances), len(core.registry.hosts)
+                sizes = len(core.registry.instances), len(core.registry.fleets)
                 _log.info("restored %d filter(s) of %d model(s) from %s", *sizes, store.name)
             yield journal
 
@@ -102,13 +102,13 @@ def _resumed(
 def _put_models(core: Core, models: Sequence[CompiledModel], replace: bool) -> None:
     for model in models:
         request = PutModel(op="put_model", model=model.source, replace=replace)
-        host = core.registry.hosts.get(model.spec.name)
-        if host and host.has_model(model):
+        fleet = core.registry.fleets.get(model.spec.name)
+        if fleet and fleet.has_model(model):
             continue
         core.intake.backlog.work(math.inf)
         core.record((records.OPERATION, msgpack.packb(request.model_dump(exclude_none=True))), 0)
-        with worded_for_start():
+        with with_flag_names():
             core.answer(request, model)
-        if host:
-            kept = len(core.registry.hosts[host.name].by_address)
-            _log.info("the model %s has changed; %d filter(s) keep their state", host.name, kept)
+        if fleet:
+            kept = len(core.registry.fleets[fleet.name].by_address)
+            _log.info("the model %s has changed; %d filter(s) keep their state", fleet.name, kept)

@@ -11,14 +11,14 @@ import msgpack
 from kfstream.errors import MeasurementError
 from kfstream.protocol.measurements import MEASUREMENT_FIELDS, is_block, read_block, read_measurement
 from kfstream.store import records
-from kfstream.store.interface import Data, Store
+from kfstream.store.interface import Store, StoreSet
 
 _log = logging.getLogger(__name__)
 Line = dict[str, Any]
 _RECENT_REQUESTS = 100_000
 
 
-def exported_lines(data: Data, only: str) -> Iterator[Line]:
+def exported_lines(data: StoreSet, only: str) -> Iterator[Line]:
     """The measurements, and the operations that start a filter afresh. `only` is a model, an id, or empty for all."""
     models: dict[str, Any] = {}
     used: set[str] = set()
@@ -39,7 +39,7 @@ def exported_lines(data: Data, only: str) -> Iterator[Line]:
         _log.warning("it holds %d models; to replay one, export it alone with --id MODEL", len(used))
 
 
-def _all_inputs(data: Data) -> Iterator[tuple[Line, set[int]]]:
+def _all_inputs(data: StoreSet) -> Iterator[tuple[Line, set[int]]]:
     """One layout after another, and one shard after another, which keeps the order for each id."""
     for place, layout in enumerate(data.layouts()):
         for shard in range(layout.shards):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from kfstream.store.interface import Layout, Store, StoreError
+from kfstream.store.interface import ShardLayout, Store, StoreError
 from kfstream.store.sqlite import FILE_NAME, SqliteStore, lock_folder, sync_folder
 
 _LAYOUT = re.compile(r"layout-([0-9]+)-of-([0-9]+)-shards")
@@ -29,26 +29,26 @@ class Folder:
         except OSError as error:
             raise StoreError(f"{self.name}: cannot open the store: {error.strerror}") from None
 
-    def _folder_of(self, layout: Layout) -> Path:
+    def _folder_of(self, layout: ShardLayout) -> Path:
         return self._path / f"layout-{layout.number}-of-{layout.shards}-shards"
 
-    def layouts(self) -> dict[Layout, float]:
+    def layouts(self) -> dict[ShardLayout, float]:
         found = {}
         with self._trying():
             for entry in self._path.iterdir() if self._path.is_dir() else ():
                 if match := _LAYOUT.fullmatch(entry.name):
-                    found[Layout(int(match[1]), int(match[2]))] = entry.stat().st_mtime
+                    found[ShardLayout(int(match[1]), int(match[2]))] = entry.stat().st_mtime
                 elif entry.name in (FILE_NAME, f"{FILE_NAME}-wal"):
-                    found[Layout(0, 1)] = 0.0
+                    found[ShardLayout(0, 1)] = 0.0
         return dict(sorted(found.items()))
 
-    def opener(self, layout: Layout, shard: int) -> Callable[[], Store]:
+    def opener(self, layout: ShardLayout, shard: int) -> Callable[[], Store]:
         if layout.number == 0:
             return partial(SqliteStore, self._path, self._serving, locks=False, creates=True)
         return partial(SqliteStore, self._folder_of(layout) / f"shard-{shard}", self._serving)
 
     @contextmanager
-    def drafting(self, layout: Layout) -> Iterator[Callable[[int], Store]]:
+    def drafting(self, layout: ShardLayout) -> Iterator[Callable[[int], Store]]:
         if layout.number == 0:
             yield lambda shard: self.opener(layout, shard)()
             return
@@ -64,7 +64,7 @@ class Folder:
             sync_folder(self._path)
             sync_folder(self._path.resolve().parent)
 
-    def drop(self, layout: Layout) -> None:
+    def drop(self, layout: ShardLayout) -> None:
         with self._trying():
             if layout.number == 0:
                 for suffix in ("-wal", "-shm", ""):

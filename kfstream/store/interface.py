@@ -68,27 +68,27 @@ class Store(Protocol):
     def close(self) -> None: ...
 
 
-class Layout(NamedTuple):
+class ShardLayout(NamedTuple):
     """A division of the ids among stores. Each change in the number of shards makes a new one."""
 
     number: int
     shards: int
 
 
-class Data(Protocol):
+class StoreSet(Protocol):
     """All the stores of one service. The newest layout is in use; the others are kept for their journals."""
 
     name: str
 
-    def layouts(self) -> dict[Layout, float]:
+    def layouts(self) -> dict[ShardLayout, float]:
         """Oldest first, each with the time at which it was made."""
 
-    def opener(self, layout: Layout, shard: int) -> Callable[[], Store]:
+    def opener(self, layout: ShardLayout, shard: int) -> Callable[[], Store]:
         """It can be pickled, and called in the shard's own process."""
 
-    def drafting(self, layout: Layout) -> AbstractContextManager[Callable[[int], Store]]:
+    def drafting(self, layout: ShardLayout) -> AbstractContextManager[Callable[[int], Store]]:
         """Gives the means to open each shard's new store. The layout exists only once the block has ended well."""
 
-    def drop(self, layout: Layout) -> None: ...
+    def drop(self, layout: ShardLayout) -> None: ...
 
     def close(self) -> None: ...

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from kfstream.store.folder import Folder
-from kfstream.store.interface import Data, Layout, StoreError
+from kfstream.store.interface import ShardLayout, StoreError, StoreSet
 
 
 def is_database(location: str) -> bool:
     return location.startswith(("postgresql://", "postgres://"))
 
 
-def open_data(location: str, serving: bool) -> Data:
+def open_data(location: str, serving: bool) -> StoreSet:
     """With `serving` it is created if need be, and locked against a second server. Otherwise it is only read."""
     if is_database(location):
         try:
@@ -27,7 +27,7 @@ def open_data(location: str, serving: bool) -> Data:
     return Folder(Path(location).expanduser(), serving)
 
 
-def require_layout(data: Data) -> Layout:
+def require_layout(data: StoreSet) -> ShardLayout:
     """The newest."""
     if not (layouts := data.layouts()):
         raise StoreError(f"{data.name}: holds no store; name the folder or database that the service used")

@@ -9,7 +9,7 @@ import pytest
 
 import kfstream
 from kfstream.protocol.sharding import shard_of
-from kfstream.store.interface import Layout
+from kfstream.store.interface import ShardLayout
 from kfstream.store.opening import open_data
 from serving import Peer, Service, command, counted, walk
 from workload import checked_load
@@ -86,7 +86,7 @@ def test_late_data_and_the_export_reach_back_across_changes(location):
         Service("--data", location, "--retain-age", "1s") as service,
         kfstream.Client(service.address) as client,
     ):
-        assert (layouts_in(location), client.get("w/7").x) == ([Layout(2, 2)], last.x)
+        assert (layouts_in(location), client.get("w/7").x) == ([ShardLayout(2, 2)], last.x)
     assert "carried over" in command("export", "--data", location).stderr
 
 
@@ -126,7 +126,7 @@ def test_a_missing_shard_is_damage_and_not_a_fresh_start(shards, tmp_path):
     shutil.rmtree(tmp_path / "layout-1-of-2-shards" / "shard-1")
     done = command("serve", "--port", 0, "--data", tmp_path, "--shards", shards)
     assert (done.returncode, "store.sqlite is missing" in done.stderr) == (1, True), done.stderr
-    assert layouts_in(tmp_path) == [Layout(1, 2)]
+    assert layouts_in(tmp_path) == [ShardLayout(1, 2)]
 
 
 @pytest.mark.parametrize("shards", [2, 3])

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from kfstream.protocol.sharding import Share, shard_of
+from kfstream.protocol.sharding import HashRange, shard_of
 from kfstream.protocol.splitting import split_body
 
 
@@ -33,7 +33,7 @@ def test_numbered_keys_spread_as_evenly_as_chance(keys, form, shards):
 def test_shares_overlap_where_their_ranges_do(old, new):
     for a, b in np.ndindex(old, new):
         common = min(Fraction(a + 1, old), Fraction(b + 1, new)) - max(Fraction(a, old), Fraction(b, new))
-        assert Share(a, old).overlaps(Share(b, new)) == (common > 0)
+        assert HashRange(a, old).overlaps(HashRange(b, new)) == (common > 0)
 
 
 @given(st.lists(st.text("abé7", min_size=1, max_size=3), min_size=1, max_size=30), st.integers(1, 5))
@@ -43,6 +43,6 @@ def test_each_row_of_a_block_goes_once_and_in_order_to_its_shard(keys, shards):
     body = {"sensor": "s", "t_ns": np.arange(len(keys)).tobytes(), "z": z.tobytes(), "keys": keys}
     parts = split_body("m", body, shards)
     for shard in range(shards):
-        rows = [row for row, key in enumerate(keys) if Share(shard, shards).holds(f"m/{key}")]
+        rows = [row for row, key in enumerate(keys) if HashRange(shard, shards).holds(f"m/{key}")]
         own = {"t_ns": np.array(rows).tobytes(), "z": z[rows].tobytes(), "keys": [keys[row] for row in rows]}
         assert parts.get(shard) == (body | own if rows else None)

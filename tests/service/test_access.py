@@ -10,8 +10,8 @@ from zmq.utils.monitor import recv_monitor_message
 import kfstream
 from kfstream.limits import Limits
 from kfstream.protocol.keys import Credentials
-from kfstream.service.access import Access
-from kfstream.service.ports import Ports
+from kfstream.service.net.access import Access
+from kfstream.service.net.ports import Ports
 from serving import Service, command, wait_until
 
 

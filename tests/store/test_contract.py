@@ -4,11 +4,11 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from kfstream.store.interface import Commit, Layout, StoreError
+from kfstream.store.interface import Commit, ShardLayout, StoreError
 from kfstream.store.opening import open_data
 
 
-@pytest.fixture(params=[Layout(0, 1), Layout(1, 2)], ids=["single", "shard"])
+@pytest.fixture(params=[ShardLayout(0, 1), ShardLayout(1, 2)], ids=["single", "shard"])
 def opened(location, request):
     with closing(open_data(location, serving=True)) as data, data.drafting(request.param) as open_new:
         open_new(0).close()
@@ -85,13 +85,13 @@ def test_a_layout_exists_whole_or_not_at_all_and_its_stores_are_apart(location):
             then()
 
     with closing(open_data(location, serving=True)) as data:
-        fill(data, Layout(0, 1), "first")
+        fill(data, ShardLayout(0, 1), "first")
         with pytest.raises(ZeroDivisionError):
-            fill(data, Layout(1, 3), "cut off", lambda: 1 / 0)
-        assert list(data.layouts()) == [Layout(0, 1)]
-        fill(data, Layout(1, 2), "second")
-        assert list(data.layouts()) == [Layout(0, 1), Layout(1, 2)]
-        data.drop(Layout(0, 1))
-        assert list(data.layouts()) == [Layout(1, 2)]
-        with closing(data.opener(Layout(1, 2), 1)()) as store:
+            fill(data, ShardLayout(1, 3), "cut off", lambda: 1 / 0)
+        assert list(data.layouts()) == [ShardLayout(0, 1)]
+        fill(data, ShardLayout(1, 2), "second")
+        assert list(data.layouts()) == [ShardLayout(0, 1), ShardLayout(1, 2)]
+        data.drop(ShardLayout(0, 1))
+        assert list(data.layouts()) == [ShardLayout(1, 2)]
+        with closing(data.opener(ShardLayout(1, 2), 1)()) as store:
             assert list(store.parts("a")) == [("second", b"1")]

@@ -9,12 +9,12 @@ import pytest
 
 import kfstream
 from database import PASSWORD, execute
-from kfstream.store.interface import Commit, FencedError, Layout, LostStoreError, StoreError
+from kfstream.store.interface import Commit, FencedError, LostStoreError, ShardLayout, StoreError
 from kfstream.store.opening import open_data
 from serving import Service, command, wait_until
 from workload import checked_load
 
-ONE = Layout(0, 1)
+ONE = ShardLayout(0, 1)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from kfstream.loading import compile_model
 from kfstream.protocol.measurements import read_measurement
-from kfstream.service.outgoing import EstimatePacker
+from kfstream.service.stream.packing import EstimatePacker
 from kfstream.stamps import array_to_ns, to_ns
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results

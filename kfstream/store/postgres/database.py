@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from kfstream.store.interface import FORMAT, Layout, Store, StoreError, damaged, from_later_release
-from kfstream.store.postgres.session import Connection, Session
+from kfstream.store.interface import FORMAT, ShardLayout, Store, StoreError, damaged, from_later_release
+from kfstream.store.postgres.connection import Connection, RetryingConnection
 from kfstream.store.postgres.shard import PostgresStore
 
 _SCHEMA = f"""
@@ -35,19 +35,22 @@ _LOCK_PATIENCE_S, _RELOCK_EVERY_S = 2.0, 1.0
 class Database:
     def __init__(self, url: str, serving: bool) -> None:
         self._url, self._owner = url, secrets.token_hex(8) if serving else None
-        self._session, self._locker = Session(url, "kfstream"), Session(url, "kfstream lock")
-        self.name = self._session.name
+        self._database, self._locker = (
+            RetryingConnection(url, "kfstream"),
+            RetryingConnection(url, "kfstream lock"),
+        )
+        self.name = self._database.name
         self._locked: Connection | None = None
         self._closing = threading.Event()
-        self._keeper = threading.Thread(target=self._keep_lock, name="database lock", daemon=True)
+        self._lock_thread = threading.Thread(target=self._keep_lock, name="database lock", daemon=True)
         try:
             if serving:
                 self._take_lock()
             # Names the service within the database, for its connections.
-            self._service, self._exists = self._session.run(self._check, patience=0)
+            self._service, self._exists = self._database.run(self._check, patience=0)
             if serving:
-                self._session.run(self._take_over)
-                self._keeper.start()
+                self._database.run(self._take_over)
+                self._lock_thread.start()
         except StoreError:
             self.close()
             raise
@@ -96,19 +99,19 @@ class Database:
         )
         connection.execute("UPDATE kfstream_stores SET owner = %s, epoch = epoch + 1", [self._owner])
 
-    def layouts(self) -> dict[Layout, float]:
+    def layouts(self) -> dict[ShardLayout, float]:
         query = "SELECT layout, shards, made FROM kfstream_layouts WHERE made IS NOT NULL ORDER BY layout"
-        found = self._session.rows(query) if self._exists else []
-        return {Layout(number, shards): made for number, shards, made in found}
+        found = self._database.rows(query) if self._exists else []
+        return {ShardLayout(number, shards): made for number, shards, made in found}
 
-    def opener(self, layout: Layout, shard: int) -> Callable[[], Store]:
+    def opener(self, layout: ShardLayout, shard: int) -> Callable[[], Store]:
         query = "SELECT store FROM kfstream_stores WHERE layout = %s AND shard = %s"
-        if not (found := self._session.rows(query, (layout.number, shard))):
+        if not (found := self._database.rows(query, (layout.number, shard))):
             raise damaged(self.name, f"shard {shard} is missing")
         return partial(PostgresStore, self._url, self._service, found[0][0], self._owner)
 
     @contextmanager
-    def drafting(self, layout: Layout) -> Iterator[Callable[[int], Store]]:
+    def drafting(self, layout: ShardLayout) -> Iterator[Callable[[int], Store]]:
         def begin(connection: Connection) -> None:
             with connection.transaction():
                 self._delete(connection, layout)  # what is left of an attempt that was cut off
@@ -118,15 +121,15 @@ class Database:
                     (*layout, self._owner),
                 )
 
-        self._session.run(begin)
+        self._database.run(begin)
         yield lambda shard: self.opener(layout, shard)()
         finish = "UPDATE kfstream_layouts SET made = %s WHERE layout = %s RETURNING layout"
-        self._session.rows(finish, (time.time(), layout.number))
+        self._database.rows(finish, (time.time(), layout.number))
 
-    def drop(self, layout: Layout) -> None:
-        self._session.run(lambda connection: self._delete(connection, layout))
+    def drop(self, layout: ShardLayout) -> None:
+        self._database.run(lambda connection: self._delete(connection, layout))
 
-    def _delete(self, connection: Connection, layout: Layout) -> None:
+    def _delete(self, connection: Connection, layout: ShardLayout) -> None:
         its_rows = "WHERE store IN (SELECT store FROM kfstream_stores WHERE layout = %s)"
         with connection.transaction():
             connection.execute(f"DELETE FROM kfstream_journal {its_rows}", [layout.number])
@@ -135,7 +138,7 @@ class Database:
 
     def close(self) -> None:
         self._closing.set()
-        if self._keeper.is_alive():
-            self._keeper.join()
-        self._session.close()
+        if self._lock_thread.is_alive():
+            self._lock_thread.join()
+        self._database.close()
         self._locker.close()

@@ -11,7 +11,7 @@ from typing import Any
 
 from kfstream.store import rows
 from kfstream.store.interface import Commit, FencedError, LostStoreError, StoreError
-from kfstream.store.postgres.session import PATIENCE_S, Connection, Session
+from kfstream.store.postgres.connection import PATIENCE_S, Connection, RetryingConnection
 
 _ROWS_AT_ONCE = {"parts": 1000, "batches": 50}
 _CLAIM = """
@@ -54,12 +54,14 @@ class PostgresStore:
     """`owner` is the token of the service that it serves. Without one it is only read."""
 
     def __init__(self, url: str, service: str, store: int, owner: str | None) -> None:
-        self._session = Session(url, f"kfstream {service} store {store}" if owner else "kfstream reader")
-        self.name, self._store = self._session.name, store
+        self._database = RetryingConnection(
+            url, f"kfstream {service} store {store}" if owner else "kfstream reader"
+        )
+        self.name, self._store = self._database.name, store
         self._patience = PATIENCE_S
-        self._epoch = self._session.run(lambda connection: self._claim(connection, owner)) if owner else None
+        self._epoch = self._database.run(lambda connection: self._claim(connection, owner)) if owner else None
         if not owner:  # so that the service's pruning cannot overtake the reading
-            self._session.run(lambda connection: connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ"))
+            self._database.run(lambda connection: connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ"))
 
     def _claim(self, connection: Connection, owner: str) -> int:
         ours = "SELECT FROM kfstream_stores WHERE store = %s AND owner = %s"
@@ -73,7 +75,7 @@ class PostgresStore:
     def _pages(self, query: str, after: Any, size: int, **values: Any) -> Iterator[tuple[Any, ...]]:
         """The rows of a query that is ordered by its first column."""
         while True:
-            page = self._session.rows(
+            page = self._database.rows(
                 f"{query} ORDER BY 1 LIMIT {size}", {"store": self._store, "after": after} | values
             )
             yield from page
@@ -120,7 +122,7 @@ class PostgresStore:
                 is_in_doubt = True
 
         try:
-            self._session.run(write, self._patience)
+            self._database.run(write, self._patience)
         except StoreError as error:
             self._patience = 0  # those who wait are told at once, until it works again
             if is_in_doubt and not isinstance(error, LostStoreError):
@@ -148,7 +150,7 @@ class PostgresStore:
 
     def prune(self, through: int, keep_bytes: int, keep_seconds: float) -> int:
         newest = "SELECT position + length(batch) FROM kfstream_journal WHERE store = %s ORDER BY number DESC LIMIT 1"
-        ((end,),) = self._session.rows(newest, [self._store]) or [(0,)]
+        ((end,),) = self._database.rows(newest, [self._store]) or [(0,)]
         query = "SELECT number, written, position FROM kfstream_journal WHERE store = %(store)s AND number > %(after)s"
         oldest = self._pages(query, 0, _ROWS_AT_ONCE["batches"])
         number, position = rows.first_to_keep(oldest, through, end - keep_bytes, keep_seconds)
@@ -160,8 +162,8 @@ class PostgresStore:
                     "DELETE FROM kfstream_journal WHERE store = %s AND number < %s", (self._store, number)
                 )
 
-        self._session.run(delete)
+        self._database.run(delete)
         return int(end - position)
 
     def close(self) -> None:
-        self._session.close()
+        self._database.close()

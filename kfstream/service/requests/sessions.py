@@ -9,7 +9,7 @@ _REPLIES = 100_000
 _SESSIONS = 100_000
 
 
-def stand_in_reply(op: str) -> dict[str, Any]:
+def fallback_reply(op: str) -> dict[str, Any]:
     """For a repeat whose first reply is no longer known."""
     return {"outcomes": {}} if op == "send" else {}
 

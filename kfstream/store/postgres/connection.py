@@ -49,7 +49,7 @@ def name_of(url: str) -> str:
     return f"postgresql://{given.get('host', '')}{port}/{given.get('dbname', '')}"
 
 
-class Session:
+class RetryingConnection:
     def __init__(self, url: str, application: str) -> None:
         self.name = name_of(url)
         self._parameters: dict[str, Any] = _DEFAULTS | _parameters(url) | {"application_name": application}

@@ -9,7 +9,7 @@ from kfstream.errors import KfstreamError
 from kfstream.loading import compile_model
 from kfstream.protocol.requests import PutModel, read_request
 from kfstream.service.core import Core
-from kfstream.service.snapshots import Position, read_head, restore, stored_limits
+from kfstream.service.durability.snapshots import Position, read_head, restore, stored_limits
 from kfstream.store import records
 from kfstream.store.interface import Store, damaged
 

@@ -8,10 +8,10 @@ import numpy as np
 from kfstream.protocol.addresses import estimate_topic
 from kfstream.protocol.measurements import Block
 from kfstream.protocol.outcomes import HEALTH
-from kfstream.service.events import Events, Publish
-from kfstream.service.outgoing import Echo
-from kfstream.service.receipts import Receipt
-from kfstream.service.registry import Host, Instance
+from kfstream.service.registry import Fleet, Instance
+from kfstream.service.stream.events import Events, Publish
+from kfstream.service.stream.packing import Echo
+from kfstream.service.stream.receipts import Receipt
 from kfstream.timeline import records as r
 from kfstream.timeline.notes import describe
 from kfstream.timeline.records import Results
@@ -20,14 +20,14 @@ from kfstream.timeline.records import Results
 Source = tuple[Echo | None, Receipt | None]
 
 
-class Announcer:
+class Publisher:
     def __init__(self, publish: Publish, events: Events) -> None:
         self.publish: Publish | None = publish
         self._events = events
 
-    def each(self, host: Host, sources: Sequence[Source], out: Results) -> None:
-        count, publish, pack, by_address = out.count, self.publish, host.packer.pack, host.by_address
-        columns = out.metadata[:count].tolist(), host.packer.moments(out), out.nis[:count].tolist()
+    def each(self, fleet: Fleet, sources: Sequence[Source], out: Results) -> None:
+        count, publish, pack, by_address = out.count, self.publish, fleet.packer.pack, fleet.by_address
+        columns = out.metadata[:count].tolist(), fleet.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
         for metadata, moments, nis in zip(*columns, strict=True):
             outcome, notes, tag, _, _, _, _, address, _, _, _ = metadata
@@ -46,23 +46,23 @@ class Announcer:
                 if outcome == r.HELD:
                     instance.held = echo, receipt
             self._report(instance, metadata, receipt)
-        host.hear(estimated, estimated=True)
+        fleet.note_activity(estimated, estimated=True)
         if refused:
-            host.hear(refused, estimated=False)
+            fleet.note_activity(refused, estimated=False)
 
-    def single(self, host: Host, source: Source) -> None:
-        """`each`, for an uneventful result of the host's `single`."""
-        single, packer, (echo, receipt) = host.single, host.packer, source
+    def single(self, fleet: Fleet, source: Source) -> None:
+        """`each`, for an uneventful result of the fleet's `single`."""
+        single, packer, (echo, receipt) = fleet.single, fleet.packer, source
         metadata = single.metadata.tolist()
-        instance = host.by_address[metadata[r.TIMELINE]]
+        instance = fleet.by_address[metadata[r.TIMELINE]]
         if self.publish:
             moments = packer.moments_of(single.x, single.P)
             self.publish(instance.topic, packer.pack(instance.id, metadata, moments, single.nis[0], echo))
         if receipt:
             receipt.counts[metadata[r.OUTCOME]] += 1
-        host.hear([metadata[r.TIMELINE]], estimated=True)
+        fleet.note_activity([metadata[r.TIMELINE]], estimated=True)
 
-    def block(self, host: Host, id: str, block: Block, receipt: Receipt | None, out: Results) -> None:
+    def block(self, fleet: Fleet, id: str, block: Block, receipt: Receipt | None, out: Results) -> None:
         metadata = out.metadata[: out.count]
         outcomes = metadata[:, r.OUTCOME]
         own = np.ones(out.count, bool)
@@ -74,7 +74,7 @@ class Announcer:
         )
         for index in eventful:
             row = metadata[index].tolist()
-            instance = host.by_address[row[r.TIMELINE]]
+            instance = fleet.by_address[row[r.TIMELINE]]
             if row[r.OUTCOME] == r.HELD:
                 instance.held, held_here[instance] = (None, None), index
             elif row[r.NOTES] & r.WAS_HELD and instance in held_here:
@@ -90,20 +90,20 @@ class Announcer:
         rows = np.flatnonzero(own & (outcomes <= r.GATED)) if eventful else slice(out.count)
         estimated = len(outcomes[rows]) > 0
         if estimated and self.publish:
-            sensor = host.engine.writer.sensor_index(block.sensor)
-            self.publish(estimate_topic(id), host.packer.block(id, sensor, block, out, rows))
-        host.hear(metadata[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
+            sensor = fleet.engine.writer.sensor_index(block.sensor)
+            self.publish(estimate_topic(id), fleet.packer.block(id, sensor, block, out, rows))
+        fleet.note_activity(metadata[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
 
-    def extrapolations(self, host: Host, out: Results) -> None:
+    def extrapolations(self, fleet: Fleet, out: Results) -> None:
         """Those that are finite will be asked for again."""
         now = time.monotonic()
         for index, metadata in enumerate(out.metadata[: out.count].tolist()):
             if metadata[r.OUTCOME] == r.PREDICTED:
-                instance = host.by_address[metadata[r.TIMELINE]]
+                instance = fleet.by_address[metadata[r.TIMELINE]]
                 self._publish_one(instance, out, index, None)
                 self._report(instance, metadata, None)
-                host.expect(instance, now)
-                host.touched.add(metadata[r.TIMELINE])
+                fleet.schedule_timeout(instance, now)
+                fleet.touched.add(metadata[r.TIMELINE])
 
     def _release(self, instance: Instance) -> Source:
         (echo, receipt), instance.held = instance.held, (None, None)
@@ -113,14 +113,14 @@ class Announcer:
 
     def _publish_one(self, instance: Instance, out: Results, index: int, echo: Echo | None) -> None:
         if self.publish:
-            packer, metadata = instance.host.packer, out.metadata[index].tolist()
+            packer, metadata = instance.fleet.packer, out.metadata[index].tolist()
             moments = packer.moments_of(out.x[index], out.P[index])
             self.publish(
                 instance.topic, packer.pack(instance.id, metadata, moments, out.nis.item(index), echo)
             )
 
     def _report(self, instance: Instance, metadata: list[int], receipt: Receipt | None) -> None:
-        engine = instance.host.engine
+        engine = instance.fleet.engine
         for kind, message in describe(engine.rules, metadata, engine.writer.sensor_names[metadata[r.SENSOR]]):
             if kind == "health":
                 self._events.report(

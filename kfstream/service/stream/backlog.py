@@ -9,14 +9,14 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from kfstream.native.structs import IntMatrix
-from kfstream.service.receipts import Receipt
-from kfstream.service.registry import Host
+from kfstream.service.registry import Fleet
+from kfstream.service.stream.receipts import Receipt
 from kfstream.timeline.records import Results
 
 
 @dataclass(eq=False, slots=True)
 class Job:
-    host: Host
+    fleet: Fleet
     id: str  # of the message that brought it
     rows: IntMatrix
     out: Results
@@ -33,14 +33,16 @@ class Backlog:
         self.rows: Counter[str] = Counter()  # by id
         self.most_rows = most_rows
         self._runnable: deque[Job] = deque()
-        self._closed_until = 0.0
+        self._refusing_until = 0.0
 
-    def close_for_now(self) -> None:
+    def refuse_briefly(self) -> None:
         """Something is waiting for the backlog to empty, so slow instances get no more for a moment."""
-        self._closed_until = time.monotonic() + 1
+        self._refusing_until = time.monotonic() + 1
 
     def is_full(self, id: str) -> bool:
-        return id in self.rows and (self.rows[id] >= self.most_rows or time.monotonic() < self._closed_until)
+        return id in self.rows and (
+            self.rows[id] >= self.most_rows or time.monotonic() < self._refusing_until
+        )
 
     def add(self, job: Job) -> None:
         for timeline in job.timelines:
@@ -57,7 +59,7 @@ class Backlog:
         deadline = time.monotonic() + seconds
         while self._runnable:
             job = self._runnable.popleft()
-            job.done = job.host.run_slice(job.rows, job.out, job.done)
+            job.done = job.fleet.run_slice(job.rows, job.out, job.done)
             if job.done < len(job.rows):
                 self._runnable.append(job)
             else:

@@ -18,12 +18,12 @@ from kfstream.protocol.measurements import (
     read_block,
     read_measurement,
 )
-from kfstream.service.announcer import Announcer, Source
-from kfstream.service.backlog import Backlog, Job
-from kfstream.service.events import Events
-from kfstream.service.outgoing import echo_of
-from kfstream.service.receipts import Receipt
-from kfstream.service.registry import Host, Instance, Registry
+from kfstream.service.registry import Fleet, Instance, Registry
+from kfstream.service.stream.backlog import Backlog, Job
+from kfstream.service.stream.events import Events
+from kfstream.service.stream.packing import echo_of
+from kfstream.service.stream.publisher import Publisher, Source
+from kfstream.service.stream.receipts import Receipt
 from kfstream.stamps import MAX_STAMP_NS
 from kfstream.timeline import records as r
 from kfstream.timeline.arrival import ROW_TAG, ROW_TIMELINE
@@ -35,17 +35,17 @@ _Gathering = tuple[list[bytes], list[Source]]  # rows, and what goes with each
 
 class Intake:
     def __init__(
-        self, registry: Registry, announcer: Announcer, events: Events, on_refusal: Callable[[int], None]
+        self, registry: Registry, publisher: Publisher, events: Events, on_refusal: Callable[[int], None]
     ) -> None:
         """`on_refusal` gets the place in its body of each measurement that is not taken."""
-        self._registry, self._announcer, self._events, self._on_refusal = (
+        self._registry, self._publisher, self._events, self._on_refusal = (
             registry,
-            announcer,
+            publisher,
             events,
             on_refusal,
         )
         self.backlog = Backlog(registry.limits.backlog)
-        self._gathered: dict[Host, _Gathering] = {}
+        self._gathered: dict[Fleet, _Gathering] = {}
 
     def take(self, id: str, body: Any, receipt: Receipt | None = None) -> None:
         """Take a body for the next `flush`. Raises, having counted it, if none of it can be taken."""
@@ -53,30 +53,30 @@ class Intake:
         if instance and self._take_plain(instance, body, receipt):
             return
         try:
-            host = instance.host if instance else self._registry.host_of(id)
-            if (size := size_of(body)) > host.most_rows:
+            fleet = instance.fleet if instance else self._registry.fleet_of(id)
+            if (size := size_of(body)) > fleet.most_rows:
                 raise MeasurementError(
-                    f"the body has {size} rows; the limit for this model is {host.most_rows}"
+                    f"the body has {size} rows; the limit for this model is {fleet.most_rows}"
                 )
             if is_block(body):
-                self._take_block(host, id, body, receipt)
+                self._take_block(fleet, id, body, receipt)
                 return
         except KfstreamError as error:
             self.refuse(id, str(error), receipt, size_of(body))
             raise
         if type(body) is not list:
-            self._take_measurement(host, id, body, receipt, None)
+            self._take_measurement(fleet, id, body, receipt, None)
             return
         for index, fields in enumerate(body):
             if not (instance and self._take_plain(instance, fields, receipt)):
-                self._take_measurement(host, id, fields, receipt, index)
+                self._take_measurement(fleet, id, fields, receipt, index)
 
     def refuse(self, id: str, problem: str, receipt: Receipt | None = None, count: int = 1) -> None:
         self._registry.count_invalid(id, count)
         instance = self._registry.instances.get(id)
         if instance and instance.address not in self.backlog.queues:  # or a flood would add to the backlog
-            rows, sources = self._gathered.setdefault(instance.host, ([], []))
-            rows.append(instance.host.engine.writer.malformed(instance.address, len(rows), count))
+            rows, sources = self._gathered.setdefault(instance.fleet, ([], []))
+            rows.append(instance.fleet.engine.writer.malformed(instance.address, len(rows), count))
             sources.append((None, None))
         self._events.report(
             id[: self._registry.limits.id_bytes].replace("\0", ""), "invalid", problem, count=count
@@ -91,38 +91,42 @@ class Intake:
         if not gathered:
             return False
         self._gathered = {}
-        for host, (written, sources) in gathered.items():
+        for fleet, (written, sources) in gathered.items():
             if queues or len(written) != 1:
-                self._run_gathering(host, written, sources)
-            elif host.single.run(written[0]):
-                self._announcer.single(host, sources[0])
+                self._run_gathering(fleet, written, sources)
+            elif fleet.single.run(written[0]):
+                self._publisher.single(fleet, sources[0])
             else:
-                self._announcer.each(host, sources, host.single.out)
+                self._publisher.each(fleet, sources, fleet.single.out)
         return True
 
-    def _run_gathering(self, host: Host, written: list[bytes], sources: list[Source]) -> None:
-        prompt, waiting, queues = host.engine.as_words(b"".join(written)), [], self.backlog.queues
+    def _run_gathering(self, fleet: Fleet, written: list[bytes], sources: list[Source]) -> None:
+        immediate, waiting, queues = fleet.engine.as_words(b"".join(written)), [], self.backlog.queues
         if queues:
-            waits = np.array([each in queues for each in prompt[:, ROW_TIMELINE].tolist()], bool)
-            prompt, waiting = prompt[~waits], [prompt[waits]]
-        out = host.results_for(prompt)
-        done = host.run_slice(prompt, out, 0)
-        self._announcer.each(host, sources, out)
-        host.take_back(out)
+            waits = np.array([each in queues for each in immediate[:, ROW_TIMELINE].tolist()], bool)
+            immediate, waiting = immediate[~waits], [immediate[waits]]
+        out = fleet.results_for(immediate)
+        done = fleet.run_slice(immediate, out, 0)
+        self._publisher.each(fleet, sources, out)
+        fleet.recycle(out)
         if done < len(written):
-            self._put_off(host, np.concatenate([*waiting, prompt[done:]]), sources)
+            self._defer(fleet, np.concatenate([*waiting, immediate[done:]]), sources)
 
-    def extrapolate(self, host: Host, stamps: Sequence[tuple[Instance, int]]) -> None:
+    def extrapolate(self, fleet: Fleet, stamps: Sequence[tuple[Instance, int]]) -> None:
         """Publish where silent instances should be at these times."""
         self.flush()
         rows = b"".join(
-            host.engine.writer.request(each.address, 0, r.EXTRAPOLATE, t_ns) for each, t_ns in stamps
+            fleet.engine.writer.request(each.address, 0, r.EXTRAPOLATE, t_ns) for each, t_ns in stamps
         )
         self._run_whole(
-            host, host.name, host.engine.as_words(rows), partial(self._announcer.extrapolations, host), None
+            fleet,
+            fleet.name,
+            fleet.engine.as_words(rows),
+            partial(self._publisher.extrapolations, fleet),
+            None,
         )
 
-    def _put_off(self, host: Host, rows: IntMatrix, sources: Sequence[Source]) -> None:
+    def _defer(self, fleet: Fleet, rows: IntMatrix, sources: Sequence[Source]) -> None:
         """A job for each instance, so that the quick ones are soon through."""
         rows = rows[np.argsort(rows[:, ROW_TIMELINE], kind="stable")]
         for own in np.split(rows, np.flatnonzero(np.diff(rows[:, ROW_TIMELINE])) + 1):
@@ -130,15 +134,15 @@ class Intake:
             kept = [sources[tag] for tag in own[:, ROW_TAG].tolist()]
             own[:, ROW_TAG] = np.arange(len(own))
             finish, receipts = (
-                partial(self._announcer.each, host, kept),
+                partial(self._publisher.each, fleet, kept),
                 [receipt for _, receipt in kept if receipt],
             )
             self.backlog.add(
                 Job(
-                    host,
-                    host.by_address[timeline].id,
+                    fleet,
+                    fleet.by_address[timeline].id,
                     own,
-                    host.results_for(own),
+                    fleet.results_for(own),
                     finish,
                     [timeline],
                     receipts,
@@ -146,39 +150,44 @@ class Intake:
             )
 
     def _run_whole(
-        self, host: Host, id: str, rows: IntMatrix, finish: Callable[[Results], None], receipt: Receipt | None
+        self,
+        fleet: Fleet,
+        id: str,
+        rows: IntMatrix,
+        finish: Callable[[Results], None],
+        receipt: Receipt | None,
     ) -> None:
         """Rows whose results are announced together."""
-        out, done, queues = host.results_for(rows), 0, self.backlog.queues
+        out, done, queues = fleet.results_for(rows), 0, self.backlog.queues
         if not queues or queues.keys().isdisjoint(rows[:, ROW_TIMELINE].tolist()):
-            done = host.run_slice(rows, out, 0)
+            done = fleet.run_slice(rows, out, 0)
         if done == len(rows):
             finish(out)
-            host.take_back(out)
+            fleet.recycle(out)
         else:
             timelines = set(rows[:, ROW_TIMELINE].tolist())
-            self.backlog.add(Job(host, id, rows, out, finish, timelines, [receipt] if receipt else [], done))
+            self.backlog.add(Job(fleet, id, rows, out, finish, timelines, [receipt] if receipt else [], done))
 
     def _take_plain(self, instance: Instance, fields: Any, receipt: Receipt | None) -> bool:
         """The short way, for most measurements. False if this is not one of them."""
         if type(fields) is not dict or not PLAIN_FIELDS.issuperset(fields):
             return False
-        host, get = instance.host, fields.get
-        rows, sources = self._gathered.get(host) or self._gathered.setdefault(host, ([], []))
+        fleet, get = instance.fleet, fields.get
+        rows, sources = self._gathered.get(fleet) or self._gathered.setdefault(fleet, ([], []))
         tag, n = len(rows), get("n")
-        written = host.engine.writer.plain(
+        written = fleet.engine.writer.plain(
             instance.address, tag, get("t"), get("t_ns"), get("sensor"), get("z"), n
         )
-        if written is None or tag + 1 >= host.most_rows:
+        if written is None or tag + 1 >= fleet.most_rows:
             return False
         rows.append(written[0])
         sources.append(((written[1], None if n is None else {"n": n}), receipt))
         return True
 
     def _take_measurement(
-        self, host: Host, id: str, fields: Any, receipt: Receipt | None, place: int | None
+        self, fleet: Fleet, id: str, fields: Any, receipt: Receipt | None, place: int | None
     ) -> None:
-        rows, sources = self._gathered.get(host) or self._gathered.setdefault(host, ([], []))
+        rows, sources = self._gathered.get(fleet) or self._gathered.setdefault(fleet, ([], []))
         instance = self._registry.instances.get(id)
         has_unknown = type(fields) is dict and not fields.keys() <= MEASUREMENT_FIELDS
         try:
@@ -186,9 +195,11 @@ class Intake:
                 check_nesting(fields, self._registry.limits)
             measurement = read_measurement(fields)
             if instance is None:
-                host.engine.writer.measurement(0, 0, measurement)  # a bad message must not create an instance
+                fleet.engine.writer.measurement(
+                    0, 0, measurement
+                )  # a bad message must not create an instance
                 instance = self._registry.create(id)
-            row, z = host.engine.writer.measurement(instance.address, len(rows), measurement)
+            row, z = fleet.engine.writer.measurement(instance.address, len(rows), measurement)
         except KfstreamError as error:
             self.refuse(id, str(error) if place is None else f"measurement {place}: {error}", receipt)
             self._on_refusal(place or 0)
@@ -197,11 +208,11 @@ class Intake:
             sources.append((echo_of(z, measurement), receipt))
         if has_unknown:
             self._warn_of_fields(id, fields, MEASUREMENT_FIELDS, receipt)
-        if len(rows) >= host.most_rows:
+        if len(rows) >= fleet.most_rows:
             self.flush()
 
     def _warn_of_fields(self, id: str, fields: Any, known: frozenset[str], receipt: Receipt | None) -> None:
-        owner = self._registry.instances.get(id) or self._registry.host_of(id)
+        owner = self._registry.instances.get(id) or self._registry.fleet_of(id)
         for key in fields:
             name = str(key)[:60]
             if key not in known and name not in owner.warned and len(owner.warned) < _MOST_UNKNOWN_FIELDS:
@@ -211,32 +222,32 @@ class Intake:
                 if receipt:
                     receipt.note(problem)
 
-    def _take_block(self, host: Host, id: str, body: Any, receipt: Receipt | None) -> None:
+    def _take_block(self, fleet: Fleet, id: str, body: Any, receipt: Receipt | None) -> None:
         block = read_block(body)
-        if block.keys is not None and id != host.name:
-            raise MeasurementError(f"block: with keys, the id is the model's name, {quoted(host.name)}")
+        if block.keys is not None and id != fleet.name:
+            raise MeasurementError(f"block: with keys, the id is the model's name, {quoted(fleet.name)}")
         if not body.keys() <= BLOCK_FIELDS:
             check_nesting(body, self._registry.limits)
             self._warn_of_fields(id, body, BLOCK_FIELDS, receipt)
-        rows = host.engine.writer.block(block)
-        words = host.engine.as_words(rows)
-        if (addresses := self._known_timelines(host, id, block)) is not None:
+        rows = fleet.engine.writer.block(block)
+        words = fleet.engine.as_words(rows)
+        if (addresses := self._known_timelines(fleet, id, block)) is not None:
             rows["timeline"] = addresses
         else:
             rows["timeline"] = self._timelines(id, block, receipt)
             words = words[rows["timeline"] != 0]
         self.flush()
-        finish = partial(self._announcer.block, host, id, block, receipt)
-        self._run_whole(host, id, words, finish, receipt)
+        finish = partial(self._publisher.block, fleet, id, block, receipt)
+        self._run_whole(fleet, id, words, finish, receipt)
 
-    def _known_timelines(self, host: Host, id: str, block: Block) -> Any:
+    def _known_timelines(self, fleet: Fleet, id: str, block: Block) -> Any:
         """All at once, unless a row has to be refused or its instance created."""
         if not -MAX_STAMP_NS <= block.t_ns.min(initial=0) <= block.t_ns.max(initial=0) <= MAX_STAMP_NS:
             return None
         try:
             if block.keys is None:
                 return self._registry.instances[id].address
-            return host.addresses_of(block.keys)
+            return fleet.addresses_of(block.keys)
         except KeyError:
             return None
 

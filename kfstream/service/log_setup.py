@@ -8,7 +8,7 @@ from collections import Counter
 _LINES_A_MINUTE = 20
 
 
-class _Ration(logging.Filter):
+class _RateLimit(logging.Filter):
     """Each logger has a ration of its own, so a flood of bad input cannot hide a failing disk."""
 
     def __init__(self) -> None:
@@ -32,4 +32,4 @@ def set_up_logging(prefix: str = "") -> None:
     form = ("" if "JOURNAL_STREAM" in os.environ else "%(asctime)s ") + f"{prefix}%(message)s"
     for handler in logging.getLogger().handlers:
         handler.setFormatter(logging.Formatter(form, "%Y-%m-%d %H:%M:%S"))
-        handler.addFilter(_Ration())
+        handler.addFilter(_RateLimit())

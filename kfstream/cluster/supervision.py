@@ -1,4 +1,4 @@
-"""Following each shard through its lives. What starts it, and starts it again, is a `Keeper`."""
+"""Following each shard through its lives. What starts it, and starts it again, is a `Supervisor`."""
 
 import logging
 import threading
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from kfstream.cluster.shard import Place
+from kfstream.cluster.shard import ShardInfo
 from kfstream.errors import KfstreamError, ServiceError
 from kfstream.service.settings import Settings
 
@@ -14,13 +14,13 @@ _log = logging.getLogger(__name__)
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.5, 10.0
 
 
-class Keeper(Protocol):
+class Supervisor(Protocol):
     def __init__(self, settings: Settings) -> None: ...
 
-    def next_place(self) -> Place:
+    def start(self) -> ShardInfo:
         """Wait until the shard serves. Raises ServiceError if this attempt fails."""
 
-    def outlive(self) -> None:
+    def wait_for_exit(self) -> None:
         """Wait until that run of it has ended."""
 
     def stop(self) -> None:
@@ -28,11 +28,11 @@ class Keeper(Protocol):
 
 
 class Shards:
-    def __init__(self, keepers: Sequence[Keeper], wake: Callable[[], None]) -> None:
-        self._keepers, self._wake = keepers, wake
+    def __init__(self, supervisors: Sequence[Supervisor], wake: Callable[[], None]) -> None:
+        self._supervisors, self._wake = supervisors, wake
         self.prepare: Callable[[int], None] = lambda shard: None  # before clients hear of a new run
-        self.newest: list[Place | None] = [None] * len(keepers)
-        self.announced: list[Place | None] = [None] * len(keepers)
+        self.newest: list[ShardInfo | None] = [None] * len(supervisors)
+        self.announced: list[ShardInfo | None] = [None] * len(supervisors)
         self.up: set[int] = set()
         self.fatal: KfstreamError | None = None
         self._stopping = threading.Event()
@@ -40,15 +40,15 @@ class Shards:
         self._stoppers: list[threading.Thread] = []
 
     def start(self) -> None:
-        for shard in range(len(self._keepers)):
+        for shard in range(len(self._supervisors)):
             self._followers.append(threading.Thread(target=self._follow, args=(shard,), daemon=True))
             self._followers[-1].start()
 
     def _follow(self, shard: int) -> None:
-        keeper, pause = self._keepers[shard], 0.0
+        supervisor, pause = self._supervisors[shard], 0.0
         while not self._stopping.wait(pause):
             try:
-                place = self.newest[shard] = keeper.next_place()
+                info = self.newest[shard] = supervisor.start()
             except ServiceError as error:
                 if self._stopping.is_set():
                     return
@@ -61,11 +61,11 @@ class Shards:
                 continue
             if self.announced[shard]:
                 self.prepare(shard)
-                _log.warning("shard %d is back, on %s", shard, place["control"])
-            self.announced[shard], since = place, time.monotonic()
+                _log.warning("shard %d is back, on %s", shard, info["control"])
+            self.announced[shard], since = info, time.monotonic()
             self.up.add(shard)
             self._wake()
-            keeper.outlive()
+            supervisor.wait_for_exit()
             self.up.discard(shard)
             if not self._stopping.is_set():
                 _log.error("shard %d has ended; it is being started again", shard)
@@ -74,7 +74,7 @@ class Shards:
     def begin_stop(self) -> None:
         if not self._stopping.is_set():
             self._stopping.set()
-            self._stoppers = [threading.Thread(target=keeper.stop) for keeper in self._keepers]
+            self._stoppers = [threading.Thread(target=supervisor.stop) for supervisor in self._supervisors]
             for stopper in self._stoppers:
                 stopper.start()
 

@@ -14,7 +14,7 @@ from kfstream.errors import ServiceError
 from kfstream.limits import Limits
 from kfstream.protocol.addresses import SOCKETS, endpoint
 from kfstream.protocol.sockets import Context, Socket, next_message, open_socket
-from kfstream.service.access import Access
+from kfstream.service.net.access import Access
 
 _log = logging.getLogger(__name__)
 # Messages queued for each peer. Past these a sender is slowed, and a reader misses estimates or replies.
@@ -109,7 +109,7 @@ class Upstream:
                 "bad_address", f"--subscribe {address}: expected tcp://HOST:PORT or ipc://PATH"
             ) from None
 
-    def tend(self, ready: dict[Socket, int], now: float) -> None:
+    def reconnect_if_due(self, ready: dict[Socket, int], now: float) -> None:
         """ZeroMQ reconnects by itself, except after a message past its size limit."""
         if self.monitor in ready:
             lost = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED

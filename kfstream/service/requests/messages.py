@@ -46,7 +46,7 @@ def fault() -> ServiceError:
     return ServiceError("internal", "the request met a fault in the service; its log has the details")
 
 
-def greeting(run: str, store: str | None, shards: list[dict[str, str]], limits: Limits) -> Fields:
+def hello_reply(run: str, store: str | None, shards: list[dict[str, str]], limits: Limits) -> Fields:
     """The answer to `hello`."""
     return {
         "protocol": PROTOCOL,

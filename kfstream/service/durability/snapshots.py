@@ -10,16 +10,16 @@ from kfstream.errors import KfstreamError
 from kfstream.limits import Limits
 from kfstream.loading import compile_model
 from kfstream.protocol.outcomes import OUTCOMES
-from kfstream.protocol.sharding import Share
+from kfstream.protocol.sharding import HashRange
 from kfstream.service.core import Core
-from kfstream.service.receipts import Receipt
-from kfstream.service.registry import Host
-from kfstream.service.sessions import Session
+from kfstream.service.registry import Fleet
+from kfstream.service.requests.sessions import Session
+from kfstream.service.stream.receipts import Receipt
 from kfstream.store.interface import Store, StoreError, damaged
 from kfstream.timeline.saving import Restorer, layout_of, save
 
 Parts = dict[tuple[str, str], bytes | None]
-_ROOMY = Limits(**dict.fromkeys(asdict(Limits()), 2**30) | {"expression_depth": 150})
+_NO_LIMITS = Limits(**dict.fromkeys(asdict(Limits()), 2**30) | {"expression_depth": 150})
 
 
 @dataclass
@@ -40,17 +40,17 @@ def capture(core: Core, position: Position) -> Parts:
     registry, sessions, pack = core.registry, core.sessions, msgpack.Packer().pack
     parts: Parts = {("instance", id): None for id in registry.deleted}
     registry.deleted.clear()
-    for name, host in registry.hosts.items():
-        if not host.is_saved:
+    for name, fleet in registry.fleets.items():
+        if not fleet.is_saved:
             parts["model", name] = pack(
-                {"source": host.engine.model.source, "layout": layout_of(host.engine)}
+                {"source": fleet.engine.model.source, "layout": layout_of(fleet.engine)}
             )
-            host.is_saved = True
-        for each in map(host.by_address.__getitem__, host.touched):
+            fleet.is_saved = True
+        for each in map(fleet.by_address.__getitem__, fleet.touched):
             parts["instance", each.id] = pack(
-                [each.params, each.initial, each.held[0], *save(host.engine, each.line)]
+                [each.params, each.initial, each.held[0], *save(fleet.engine, each.line)]
             )
-        host.touched.clear()
+        fleet.touched.clear()
     for name in sessions.touched:
         part = None
         if session := sessions.by_name.get(name):
@@ -60,7 +60,7 @@ def capture(core: Core, position: Position) -> Parts:
             part = pack([name, session.floor, replies])
         parts["session", _session_key(name)] = part
     sessions.touched.clear()
-    sizes = [len(registry.hosts), len(registry.instances), len(sessions.by_name)]
+    sizes = [len(registry.fleets), len(registry.instances), len(sessions.by_name)]
     return parts | head_part(core.store_id, position, core.limits, registry.outcomes(), sizes)
 
 
@@ -104,29 +104,29 @@ def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
         stored = msgpack.unpackb(part)
         try:
             # It was within the limits when it came, and lowering them must not lose it.
-            host = registry.hosts[name] = Host(
-                compile_model(stored["source"], limits=_ROOMY), core.limits, registry.expires
+            fleet = registry.fleets[name] = Fleet(
+                compile_model(stored["source"], limits=_NO_LIMITS), core.limits, registry.expires
             )
         except KfstreamError as error:
             raise StoreError(f"{store.name}: its model {name!r} cannot be loaded: {error}") from None
-        host.is_saved = stored["layout"] == layout_of(host.engine)
-        restorers[name] = Restorer(host.engine, stored["layout"])
+        fleet.is_saved = stored["layout"] == layout_of(fleet.engine)
+        restorers[name] = Restorer(fleet.engine, stored["layout"])
     for id, part in store.parts("instance"):
         params, initial, echo, own_fields, history = msgpack.unpackb(part)
-        if (host_of := registry.hosts.get(id.partition("/")[0])) is None:
+        if (owner := registry.fleets.get(id.partition("/")[0])) is None:
             break
-        line = restorers[host_of.name].restore(own_fields, history, host_of.prior(params, initial))
-        instance = registry.add(host_of, id, line, params, initial)
+        line = restorers[owner.name].restore(own_fields, history, owner.prior(params, initial))
+        instance = registry.add(owner, id, line, params, initial)
         instance.held = echo, None
-        host_of.expect(instance, instance.heard)
-        if host_of.is_saved:  # else its layout is new, so all must be written again
-            host_of.touched.clear()
+        owner.schedule_timeout(instance, instance.estimated_at)
+        if owner.is_saved:  # else its layout is new, so all must be written again
+            owner.touched.clear()
     for _, part in store.parts("session"):
         core.sessions.restore(*_read_session(part))
     for _, part in store.parts("estate"):
         estate = msgpack.unpackb(part)
-        core.estates.add(Share(*estate["share"]), map(_read_session, estate["sessions"]))
-    if head["sizes"] != [len(registry.hosts), len(registry.instances), len(core.sessions.by_name)]:
+        core.inherited.add(HashRange(*estate["share"]), map(_read_session, estate["sessions"]))
+    if head["sizes"] != [len(registry.fleets), len(registry.instances), len(core.sessions.by_name)]:
         raise damaged(store.name, "part of its snapshot is missing")
     registry.other_outcomes[:] = [head["outcomes"].get(name, 0) for name in OUTCOMES]
     return Position(head["batch"], head["tickets"], dict(head["waiting"]))

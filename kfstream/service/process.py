@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 import zmq
 
 from kfstream.errors import ServiceError
-from kfstream.protocol.sockets import Bell, Context
-from kfstream.service.ports import Ports, Upstream
+from kfstream.protocol.sockets import Context, Waker
+from kfstream.service.net.ports import Ports, Upstream
 from kfstream.service.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -28,10 +28,10 @@ def listening(settings: Settings) -> Iterator[tuple[Context, Ports, list[Upstrea
 
 
 @contextmanager
-def stopped_by_signals(stop: Callable[[], None], bell: Bell) -> Iterator[None]:
+def stopped_by_signals(stop: Callable[[], None], waker: Waker) -> Iterator[None]:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop())
-    signal.set_wakeup_fd(bell.rung_on, warn_on_full_buffer=False)
+    signal.set_wakeup_fd(waker.write_fd, warn_on_full_buffer=False)
     try:
         yield
     finally:
@@ -39,7 +39,7 @@ def stopped_by_signals(stop: Callable[[], None], bell: Bell) -> Iterator[None]:
 
 
 @contextmanager
-def worded_for_start() -> Iterator[None]:
+def with_flag_names() -> Iterator[None]:
     """A refused change of model names the flag, not the field."""
     try:
         yield
@@ -47,7 +47,7 @@ def worded_for_start() -> Iterator[None]:
         raise ServiceError(error.code, error.message.replace("use replace", "start with --replace")) from None
 
 
-def announce(endpoints: dict[str, str], models: Iterable[str], shards: str = "") -> None:
+def log_ready(endpoints: dict[str, str], models: Iterable[str], shards: str = "") -> None:
     names = ", ".join(list(models)[:20]) or "none yet"
     _log.info(
         "serving on %s (measurements %s, estimates %s)%s; models: %s", *endpoints.values(), shards, names

@@ -12,10 +12,10 @@ import msgpack
 from kfstream.errors import KfstreamError, ServiceError
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.requests import CHANGES, PutModel, Request
-from kfstream.service import calls
 from kfstream.service.core import Answer, Core, Fields
-from kfstream.service.journal import Journal, NoJournal, Ticket
-from kfstream.service.receipts import Receipt
+from kfstream.service.durability.journal import Journal, NoJournal, Ticket
+from kfstream.service.requests import messages
+from kfstream.service.stream.receipts import Receipt
 
 _log = logging.getLogger(__name__)
 _SECONDS_A_TURN = 0.02
@@ -33,7 +33,7 @@ class _Call:
 
 
 @dataclass(slots=True)
-class _Line:
+class _PeerQueue:
     """One peer's calls, which move through these in turn."""
 
     arrived: deque[_Call] = field(default_factory=deque)
@@ -42,43 +42,43 @@ class _Line:
     size: int = 0
 
 
-class Desk:
+class RequestQueue:
     def __init__(self, core: Core, journal: Journal | NoJournal, wake: Callable[[], None]) -> None:
         self._core, self._journal, self._wake = core, journal, wake
         self._compiler = ThreadPoolExecutor(1, "compile")
-        self._lines: dict[bytes, _Line] = {}
-        self._prompt: list[_Call] = []
+        self._queues: dict[bytes, _PeerQueue] = {}
+        self._immediate: list[_Call] = []
         self._size = 0
 
     @property
     def is_idle(self) -> bool:
-        return not self._lines
+        return not self._queues
 
     def receive(self, frames: list[bytes]) -> None:
         call = _Call(frames[:-1], frames[-1])
         try:
-            fields, call.request, call.ignored = calls.read_call(call.packed, self._core.limits)
-            if call.request.session in self._core.estates.by_session:
-                self._leave_out_applied(call, fields, call.request)
+            fields, call.request, call.ignored = messages.read_call(call.packed, self._core.limits)
+            if call.request.session in self._core.inherited.by_session:
+                self._drop_applied(call, fields, call.request)
         except KfstreamError as error:
             call.answer = error
-        line, size = self._lines.get(frames[0]) or _Line(), calls.weight(call.packed)
+        queue, size = self._queues.get(frames[0]) or _PeerQueue(), messages.weight(call.packed)
         # `hello` overtakes, as it is how a waiting client learns that we are alive.
         if call.answer is None and call.request and call.request.op == "hello":
             call.answer = self._core.answer(call.request)
-            self._prompt.append(call)
-        elif refusal := calls.refusal_if_busy(line.size, self._size):
+            self._immediate.append(call)
+        elif refusal := messages.refusal_if_busy(queue.size, self._size):
             call.answer = refusal
-            self._prompt.append(call)
+            self._immediate.append(call)
         else:
-            self._lines[frames[0]] = line
-            line.arrived.append(call)
-            line.size += size
+            self._queues[frames[0]] = queue
+            queue.arrived.append(call)
+            queue.size += size
             self._size += size
 
-    def _leave_out_applied(self, call: _Call, fields: Fields, request: Request) -> None:
+    def _drop_applied(self, call: _Call, fields: Fields, request: Request) -> None:
         """What a shard of an earlier layout applied never reaches the journal."""
-        call.answer, rest = self._core.estates.sift(request)
+        call.answer, rest = self._core.inherited.check(request)
         if rest is not None:
             call.request = request.model_copy(update={"body": rest})
             call.packed = msgpack.packb(fields | {"body": rest})
@@ -86,27 +86,27 @@ class Desk:
     def resume(self) -> None:
         """Move each call on as far as it can go."""
         deadline = time.monotonic() + _SECONDS_A_TURN
-        for peer, line in list(self._lines.items()):
-            while line.arrived and self._store(line.arrived[0]):
-                line.storing.append(line.arrived.popleft())
-            while line.storing and self._may_go(line.storing[0], line):
-                self._carry_out(call := line.storing.popleft())
-                line.answered.append(call)
+        for peer, queue in list(self._queues.items()):
+            while queue.arrived and self._store(queue.arrived[0]):
+                queue.storing.append(queue.arrived.popleft())
+            while queue.storing and self._may_go(queue.storing[0], queue):
+                self._carry_out(call := queue.storing.popleft())
+                queue.answered.append(call)
                 if time.monotonic() > deadline:
-                    self._lines[peer] = self._lines.pop(peer)  # the others go first next time
+                    self._queues[peer] = self._queues.pop(peer)  # the others go first next time
                     self._wake()
                     return
 
     def take_replies(self) -> list[tuple[list[bytes], Fields]]:
         """Each envelope with its reply. The intake must have been flushed."""
-        ended, self._prompt = self._prompt, []
-        for peer, line in list(self._lines.items()):
-            while line.answered and not _is_unfinished(line.answered[0]):
-                ended.append(call := line.answered.popleft())
-                line.size -= calls.weight(call.packed)
-                self._size -= calls.weight(call.packed)
-            if not line.size:
-                del self._lines[peer]
+        ended, self._immediate = self._immediate, []
+        for peer, queue in list(self._queues.items()):
+            while queue.answered and not _is_unfinished(queue.answered[0]):
+                ended.append(call := queue.answered.popleft())
+                queue.size -= messages.weight(call.packed)
+                self._size -= messages.weight(call.packed)
+            if not queue.size:
+                del self._queues[peer]
         return [(call.envelope, _reply(call)) for call in ended]
 
     def close(self) -> None:
@@ -119,7 +119,7 @@ class Desk:
         if isinstance(call.request, PutModel):
             if call.compiling is None:
                 call.compiling = self._compiler.submit(
-                    calls.compile_sent, call.request.model, self._core.limits
+                    messages.compile_sent, call.request.model, self._core.limits
                 )
                 call.compiling.add_done_callback(lambda _: self._wake())
             if not call.compiling.done():
@@ -130,14 +130,14 @@ class Desk:
             call.ticket = self._journal.request(call.packed)
         return True
 
-    def _may_go(self, call: _Call, line: _Line) -> bool:
+    def _may_go(self, call: _Call, queue: _PeerQueue) -> bool:
         if call.answer is not None or call.request is None or (call.ticket and call.ticket.error):
             return True
         if call.ticket:
             return call.ticket.stored and not self._core.must_wait(call.request)
         # A question must see what the same peer sent before it.
         self._core.intake.flush()
-        return not (self._core.intake.backlog.queues and any(map(_is_unfinished, line.answered)))
+        return not (self._core.intake.backlog.queues and any(map(_is_unfinished, queue.answered)))
 
     def _carry_out(self, call: _Call) -> None:
         if call.answer is not None or call.request is None:
@@ -152,7 +152,7 @@ class Desk:
             call.answer = error
         except Exception:
             _log.exception("%s failed", call.request.op)
-            call.answer = calls.fault()
+            call.answer = messages.fault()
 
 
 def _is_unfinished(call: _Call) -> bool:
@@ -161,4 +161,4 @@ def _is_unfinished(call: _Call) -> bool:
 
 def _reply(call: _Call) -> Fields:
     answer = call.answer or {}
-    return calls.reply(answer.reply() if isinstance(answer, Receipt) else answer, call.ignored)
+    return messages.reply(answer.reply() if isinstance(answer, Receipt) else answer, call.ignored)

@@ -14,7 +14,7 @@ from typing import Any
 import msgpack
 
 from kfstream.service.core import Core
-from kfstream.service.snapshots import Parts, Position, capture
+from kfstream.service.durability.snapshots import Parts, Position, capture
 from kfstream.store import records
 from kfstream.store.interface import Commit, LostStoreError, Store, StoreError
 
@@ -220,7 +220,7 @@ class Journal:
             self._overdue_since = min(self._overdue_since, now)
             self._snapshot_by = now + _RETRY_S
             if now - self._overdue_since > _BACKLOG_PATIENCE_S:
-                backlog.close_for_now()
+                backlog.refuse_briefly()
             return False
         return due
 

@@ -1,0 +1,1 @@
+"""Writing the journal and the snapshots, and recovering from them."""

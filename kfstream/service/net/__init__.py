@@ -1,0 +1,1 @@
+"""The service's sockets, who may connect to them, and its metrics."""
