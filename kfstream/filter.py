@@ -13,17 +13,10 @@ from kfstream.plain import to_plain
 from kfstream.protocol.estimates import Estimate, echoed
 from kfstream.protocol.measurements import Measurement, read_measurement
 from kfstream.timeline import records as r
+from kfstream.timeline import results
 from kfstream.timeline.engine import Engine, count_outcomes
 from kfstream.timeline.notes import describe
-from kfstream.timeline.results import (
-    estimate_at,
-    estimate_of,
-    forecast,
-    newest_estimate,
-    noise_scales,
-    sensor_states,
-    smooth,
-)
+from kfstream.timeline.results import estimate_of
 from kfstream.timeline.single import Single
 
 _log = logging.getLogger(__name__)
@@ -47,6 +40,7 @@ class Filter:
         self._prior = self._engine.prior(to_plain(params), to_plain(initial))
         self._line = self._engine.new_timeline(self._prior)
         self._single = Single(self._engine, {self._line.address: self._line}.__getitem__)
+        self._single.out.with_optional(results.optional_fields(self._engine.model))
         self._address, self._plain = self._line.address, self._engine.writer.plain
 
     @property
@@ -56,7 +50,7 @@ class Filter:
     @property
     def estimate(self) -> Estimate:
         """The newest estimate; the prior before any measurement."""
-        return newest_estimate(self._engine, self._line, self._id)
+        return results.newest_estimate(self._engine, self._line, self._id)
 
     @property
     def outcomes(self) -> dict[str, int]:
@@ -71,12 +65,12 @@ class Filter:
     @property
     def noise_scales(self) -> dict[str, Any] | None:
         """With adaptive noise, the factor on `Q`, and under `R` those on each sensor's channels."""
-        return noise_scales(self._engine, self._line)
+        return results.noise_scales(self._engine, self._line)
 
     @property
     def sensors(self) -> dict[str, str]:
-        """What is thought of each sensor: `ok`, `unheard`, `silent`, `stuck`, `ignored` or `refused`."""
-        return sensor_states(self._engine, self._line)
+        """The state of each sensor: `ok`, `unheard`, `silent`, `stuck`, `ignored` or `refused`."""
+        return results.sensor_states(self._engine, self._line)
 
     def observe(
         self,
@@ -113,8 +107,10 @@ class Filter:
         row, values = written
         if single.run(row):
             estimate = estimate_of(self._engine, self._id, single.metadata, single.x, single.P, single.nis[0])
+            if single.out.optional:
+                results.add_optional(estimate, single.out, 0)
         else:
-            estimate = estimate_at(self._engine, single.out, self._warn_and_find_own(), self._id)
+            estimate = results.estimate_at(self._engine, single.out, self._warn_and_find_own(), self._id)
         estimate.z, estimate.truth = echoed(values), checked_truth
         return estimate
 
@@ -133,11 +129,11 @@ class Filter:
 
     def forecast(self, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
         """The estimate for a later time. The filter is unchanged."""
-        return forecast(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
+        return results.forecast(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
 
     def smooth(self, t: float | None = None, *, t_ns: int | None = None) -> Estimate:
         """The estimate for a time within the window, in the light of all that has come since."""
-        return smooth(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
+        return results.smooth(self._engine, self._line, self._id, _read({"t": t, "t_ns": t_ns}).stamp())
 
     def reset(self) -> None:
         """Go back to the prior, ready for any clock."""

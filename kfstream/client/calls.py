@@ -22,9 +22,8 @@ def request(op: str, **fields: Any) -> dict[str, Any]:
 def put_model(model: Any, replace: bool) -> dict[str, Any]:
     if isinstance(model, str | os.PathLike):
         model = read_model_file(find_model(model))
-    return request(
-        "put_model", model=model if isinstance(model, Mapping) else model.to_dict(), replace=replace
-    )
+    source = model if isinstance(model, Mapping) else model.to_dict()
+    return request("put_model", model=source, replace=replace)
 
 
 def send(id: str, body: Any, fields: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ import msgpack
 import zmq
 
 from kfstream.client.link import RETRY_S, Link, LinkContext
-from kfstream.client.parts import FOR_THE_FRONT, Call, Reply
+from kfstream.client.parts import Call, Reply
 from kfstream.errors import MeasurementError, ServiceError
 from kfstream.protocol.addresses import endpoint, reachable, split_address
 from kfstream.protocol.keys import Credentials
@@ -56,7 +56,7 @@ class Connection:
         self._submitted: deque[Call] = deque()
         self._waker = Waker()
 
-        # The thread's own.
+        # Only the thread uses the rest.
         self._shared = LinkContext(self.context, zmq.Poller(), credentials)
         self._shared.poller.register(self._waker.read_fd, zmq.POLLIN)
         self._home = Link(self._shared, self.address, self._read_hello, run)
@@ -155,10 +155,10 @@ class Connection:
                     return
                 self._changing_model = call
             self._submitted.popleft()
-            if not self._shards or call.op in FOR_THE_FRONT:
+            parts = call.operation.divide(call.id, call.packed, len(self._shards)) if self._shards else {}
+            if not parts:
                 self._home.add(call, call.packed)
                 continue
-            parts = call.divide(len(self._shards))
             call.parts = len(parts)
             for shard, packed in parts.items():
                 self._shards[shard].add(call, packed)
@@ -187,18 +187,16 @@ class Connection:
 
     def _read_map(self, hello: Reply) -> None:
         self.estimates = frozenset(reachable(each["estimates"], self.address) for each in hello["shards"])
-        places = [
-            (reachable(each["control"], self.address), each["run"])
-            for each in (hello["shards"] if "forwarder" in hello else ())
-        ]
-        if len(places) != len(self._shards):
+        shards = hello["shards"] if "forwarder" in hello else ()
+        targets = [(reachable(each["control"], self.address), each["run"]) for each in shards]
+        if len(targets) != len(self._shards):
             self._start_over()
-            self._shards = [Link(self._shared, address, None, run) for address, run in places]
-        for link, place in zip(self._shards, places, strict=True):
-            link.move_to(*place)
+            self._shards = [Link(self._shared, address, None, run) for address, run in targets]
+        for link, target in zip(self._shards, targets, strict=True):
+            link.move_to(*target)
 
     def _start_over(self) -> None:
-        """The ids are divided anew, so each open request goes again whole. The shards know what they have had."""
+        """The shards have changed, so send each open request again whole. They skip what they have applied."""
         calls = {call for link in (self._home, *self._shards) for call in link.take_back()}
         for call in sorted(calls, key=lambda call: -call.number):
             call.parts, call.answers = 1, []

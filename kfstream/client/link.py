@@ -81,7 +81,7 @@ class Link:
         self._waiting.append((call, packed))
 
     def take_back(self) -> list[Call]:
-        """Those that it has not answered."""
+        """Remove and return the unanswered calls."""
         calls = [call for call, _ in (*self._in_flight.values(), *self._waiting)]
         self._in_flight.clear()
         self._waiting.clear()
@@ -99,7 +99,7 @@ class Link:
             self._lose_connection(recv_monitor_message(self._monitor)["event"], now)
 
     def write(self, now: float, patience: float, ping_every: float | None = None) -> None:
-        """With `ping_every` it keeps in touch even when it has nothing to ask."""
+        """With `ping_every` it sends `hello` even when it has no requests."""
         if not self.is_busy and ping_every is None:
             self._heard = 0.0
             return
@@ -138,9 +138,8 @@ class Link:
         # A server that is stopping also hangs up in the handshake, so only a clear refusal ends the trying.
         self._hint = _WRONG_KEYS if event & _HANDSHAKE_FAILURES else self._usual_hint
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self.fail_all(
-                ServiceError("denied", f"the service at {self.address} does not allow this client's key")
-            )
+            problem = f"the service at {self.address} does not allow this client's key"
+            self.fail_all(ServiceError("denied", problem))
 
     def connect(self, now: float) -> None:
         """Unless it is connected, or has just tried."""
@@ -162,10 +161,8 @@ class Link:
         # It is put off, not switched off: -1 can cut a reply between its frames, which aborts the process.
         self._socket.reconnect_ivl = 86_400_000
         self._socket.sndhwm = self._socket.rcvhwm = 0
-        self._monitor = self._socket.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES,
-            f"inproc://monitor-{secrets.token_hex(8)}",
-        )
+        events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES
+        self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{secrets.token_hex(8)}")
         self._shared.poller.register(self._socket, zmq.POLLIN)
         self._shared.poller.register(self._monitor, zmq.POLLIN)
         self._pinged = now

@@ -2,16 +2,14 @@
 
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any
-
-import msgpack
+from typing import TYPE_CHECKING, Any
 
 from kfstream.errors import ServiceError
-from kfstream.protocol.sharding import merged, shard_of
+
+if TYPE_CHECKING:
+    from kfstream.protocol.operations import Operation
 
 Reply = dict[str, Any]
-# The front carries these out itself. Changes to models go through it so that all shards see them in one order.
-FOR_THE_FRONT = frozenset(("hello", "put_model", "try_model"))
 
 
 @dataclass(slots=True, eq=False)
@@ -24,29 +22,23 @@ class Call:
     parts: int = 1
     answers: list[Reply | ServiceError] = field(default_factory=list)
 
-    def divide(self, shards: int) -> dict[int, bytes]:
-        """The request for each shard."""
-        if self.op in ("list", "subscribed") or (self.op == "stats" and self.id is None):
-            return dict.fromkeys(range(shards), self.packed)
-        if not isinstance(self.id, str):
-            return {0: self.packed}
-        if self.op != "send" or "/" in self.id or b"keys" not in self.packed:
-            return {shard_of(self.id.encode(), shards): self.packed}
-        from kfstream.protocol.splitting import split_body  # pydantic would double the client's import time
+    @property
+    def operation(self) -> "Operation":
+        """Only shards need it. It is imported late because pydantic would slow every client's start."""
+        from kfstream.protocol.operations import OPERATIONS
 
-        request = msgpack.unpackb(self.packed, strict_map_key=False)
-        bodies = split_body(self.id, request.get("body"), shards)
-        return {shard: msgpack.packb(request | {"body": body}) for shard, body in bodies.items()}
+        return OPERATIONS[self.op]
 
     def answer(self, answer: Reply | ServiceError) -> None:
-        """One part's. The last settles the future."""
+        """Take the answer to one part. The last one completes the future."""
         self.answers.append(answer)
         if len(self.answers) < self.parts:
             return
         replies = [each for each in self.answers if isinstance(each, dict)]
         error = next((each for each in self.answers if isinstance(each, ServiceError)), None)
         if error is None:
-            self.future.set_result(merged(self.op, replies) if self.parts > 1 else replies[0])
+            merge = self.operation.merge if self.parts > 1 else None
+            self.future.set_result(replies[0] | merge(replies) if merge else replies[0])
         elif replies and self.op == "send":
             message = (
                 f"{len(replies)} of {self.parts} shards took their rows of the block; from another: {error}"

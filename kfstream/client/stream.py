@@ -48,12 +48,11 @@ class Stream:
     def give_up(self) -> NoServiceError:
         self.socket.close()
         where = ", ".join(sorted(self._addresses)[:8])
-        return NoServiceError(
-            "no_service", f"the service answers, but its estimates at {where} cannot be reached"
-        )
+        problem = f"the service answers, but its estimates at {where} cannot be reached"
+        return NoServiceError("no_service", problem)
 
     def follow(self, is_drained: bool = False) -> None:
-        """A shard's old address is left only once its last words have been read."""
+        """A shard's old address is left only after its remaining messages have been read."""
         if not self._is_sharded or (current := self._connection.estimates) == self._addresses:
             return
         for address in current - self._addresses:

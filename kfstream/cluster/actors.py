@@ -25,7 +25,7 @@ _LOOK_FOR_NODES_S = 2
 
 
 class ShardActor:
-    """The constructor does all the work, since it is all that Ray runs again."""
+    """The constructor starts the shard, because Ray runs only the constructor when it restarts an actor."""
 
     def __init__(self, settings: Settings) -> None:
         if not is_loopback(settings.host):
@@ -82,10 +82,8 @@ class ActorSupervisor:
                 return ServiceError("cluster", f"{reason}; is the same kfstream installed on each node?")
             if time.monotonic() > warn_at:
                 warn_at += _SECONDS_TO_WARN
-                _log.warning(
-                    "shard %d is slow to start, or Ray has no free CPU for it",
-                    self._settings.hash_range.shard,
-                )
+                shard = self._settings.hash_range.shard
+                _log.warning("shard %d is slow to start, or Ray has no free CPU for it", shard)
 
     def wait_for_exit(self) -> None:
         with suppress(ray.exceptions.RayError):
@@ -102,7 +100,7 @@ def _load_kernels() -> None:
 
 
 def _warm_each_node(leaving: threading.Event) -> None:
-    """A node compiles the kernels on its first run, which must not be when it takes over a shard."""
+    """Compile the kernels on each node in advance, so that a takeover does not wait for the compiler."""
     warmed, load = set(), ray.remote(num_cpus=0, max_retries=0)(_load_kernels)
     while not leaving.is_set():
         for node in ray.nodes():

@@ -1,4 +1,4 @@
-"""Measurements from the front's port to their shards, and estimates back, for peers that know no shards."""
+"""Measurements from the front's port to their shards, and estimates back, for peers that do not use the shard map."""
 
 import logging
 import math
@@ -15,14 +15,13 @@ from kfstream.limits import Limits
 from kfstream.protocol.addresses import from_here
 from kfstream.protocol.codec import decode
 from kfstream.protocol.keys import Credentials
-from kfstream.protocol.sharding import shard_of
+from kfstream.protocol.sharding import shard_of, split_body
 from kfstream.protocol.sockets import Context, Socket, open_socket
-from kfstream.protocol.splitting import split_body
 from kfstream.service.net.ports import send_message, waiting_messages
 
 _log = logging.getLogger(__name__)
 _QUEUE = 100_000
-# A shard that is merely slow holds the senders back, as one process would. After this long it holds nobody up.
+# A slow shard holds the senders back, as one process would. After this long its messages are dropped instead.
 _STUCK_S = 2.0
 
 
@@ -31,9 +30,8 @@ class _ShardSockets:
 
     def __init__(self, context: Context, info: ShardInfo, credentials: Credentials | None) -> None:
         self.addresses = _addresses(info)
-        self.measurements, self.estimates = (
-            open_socket(context, kind, self.addresses[0]) for kind in (zmq.XPUB, zmq.XSUB)
-        )
+        self.measurements = open_socket(context, zmq.XPUB, self.addresses[0])
+        self.estimates = open_socket(context, zmq.XSUB, self.addresses[1])
         self.measurements.sndhwm = self.estimates.rcvhwm = _QUEUE
         self.measurements.setsockopt(zmq.XPUB_NODROP, 1)
         self.estimates.sndhwm = 0
@@ -129,8 +127,6 @@ class Forwarder:
             if sockets.measurements in ready:
                 sockets.measurements.recv()
                 sockets.is_subscribed = True
-            if (
-                sockets.estimates in ready
-            ):  # estimates are larger than measurements, and must not fall behind them
+            if sockets.estimates in ready:  # several turns, so that estimates keep up with measurements
                 for frames in waiting_messages(sockets.estimates, turns=16):
                     send_message(self._outlet, frames)

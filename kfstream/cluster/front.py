@@ -43,7 +43,7 @@ class Front:
         self._shards, self._limits, self._waker = shards, limits, waker
         self._poller = zmq.Poller()
         self._forwarder = Forwarder(context, self._poller, self._ports.estimates, limits, credentials)
-        # These find the shards as any client does, by asking this very loop.
+        # These find the shards as any client does, by asking the front.
         connect = partial(Connection, from_here(self._ports.endpoints["control"]), PATIENCE_S, credentials)
         self._connection = connect()
         self._relay = Relay(self._ports, connect, models, limits, lambda: self._hello, waker.wake)
@@ -62,37 +62,29 @@ class Front:
         return self._forwarder.is_ready
 
     def run(self, is_stopping: Callable[[], bool]) -> None:
-        """Then it passes on what has arrived, and the estimates of it, while the shards stop."""
+        """Serve until told to stop. Then pass on what has arrived, and its estimates, while the shards stop."""
         while not is_stopping() and not self._shards.fatal:
             self._turn(math.inf)
-        self._turn_while(
-            lambda: (
-                self._turn(_SECONDS_TO_DELIVER) or not self._relay.is_idle or bool(self._forwarder.unsent)
-            ),
-            _SECONDS_TO_FINISH,
-        )
+        self._turn_while(lambda: self._turn(_SECONDS_TO_DELIVER) or self._has_work(), _SECONDS_TO_FINISH)
         self._shards.begin_stop()
         self._turn_while(lambda: self._shards.is_stopping, math.inf)
         self._turn_while(lambda: self._turn(0), _SECONDS_TO_FINISH)
 
     def totals(self) -> Fields:
         """For the metrics, in their thread."""
-        stats = self._connection.submit({"op": "stats"}) if len(self._shards.up) == len(self._infos) else None
-        known = (
-            stats.result()
-            if stats and wait([stats], _SECONDS_FOR_TOTALS).done and not stats.exception()
-            else {}
-        )
-        own = {
-            "shards": len(self._infos),
-            "shards_up": len(self._shards.up),
-            "dropped": self._forwarder.dropped,
-        }
-        return known | own
+        shards, up = len(self._infos), len(self._shards.up)
+        own = {"shards": shards, "shards_up": up, "dropped": self._forwarder.dropped}
+        stats = self._connection.submit({"op": "stats"}) if up == shards else None
+        if stats and wait([stats], _SECONDS_FOR_TOTALS).done and not stats.exception():
+            return stats.result() | own
+        return own
 
     def close(self) -> None:
         self._relay.close()
         self._connection.close()
+
+    def _has_work(self) -> bool:
+        return not self._relay.is_idle or bool(self._forwarder.unsent)
 
     def _turn_while(self, goes_on: Callable[[], bool], seconds: float) -> None:
         deadline = time.monotonic() + seconds

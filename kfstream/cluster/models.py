@@ -31,7 +31,7 @@ class Models:
         self._closed = False
 
     def agree(self, replace: bool) -> None:
-        """At the start, since a crash can come between the first shard's change and the others'."""
+        """Copy the first shard's models to the rest at the start, since a crash can interrupt a change."""
         with self._lock:
             self.sources = self._ask(0, {"op": "models"})["models"]
             with ThreadPoolExecutor(_SHARDS_AT_ONCE) as pool:
@@ -76,7 +76,7 @@ class Models:
             return next(iter(list(pool.map(lambda shard: self._ask(shard, request), shards))), {})
 
     def _ask(self, shard: int, request: Fields) -> Fields:
-        """Wherever the shard is by now. These requests bear repeating."""
+        """Retry at the shard's newest address. These requests are safe to repeat."""
         deadline = time.monotonic() + PATIENCE_S
         while True:
             info = self._shards.newest[shard] or {}

@@ -1,4 +1,4 @@
-"""A shard as a child process. Its settings go down its standard input, and its place comes up its output."""
+"""A shard as a child process. It reads its settings on standard input, and writes its endpoints on standard output."""
 
 import os
 import pickle
@@ -86,7 +86,7 @@ def _run_shard() -> None:
 
 
 def _end_with_the_front() -> None:
-    """At once, as in a crash, so that the store is free for the next server."""
+    """Exit as soon as the front closes our input, so that the store is free for the next server."""
     os.read(sys.stdin.fileno(), 1)
     os._exit(1)
 

@@ -10,6 +10,7 @@ from kfstream.client.connection import Connection
 from kfstream.cluster.models import Models
 from kfstream.errors import KfstreamError
 from kfstream.limits import Limits
+from kfstream.protocol.operations import OPERATIONS, Route
 from kfstream.protocol.sharding import Fields
 from kfstream.service.net.ports import Ports
 from kfstream.service.requests import messages
@@ -17,7 +18,7 @@ from kfstream.service.requests import messages
 _log = logging.getLogger(__name__)
 # A shard answers each connection in order, so peers that wait at the same time get different ones, up to this many.
 MOST_CONNECTIONS = 8
-_ABOUT_MODELS = ("put_model", "try_model")
+_ABOUT_MODELS = [op for op, each in OPERATIONS.items() if each.route is Route.MODELS]
 
 
 @dataclass(slots=True)
@@ -35,6 +36,11 @@ class _PeerQueue:
     arrived: deque[_Call] = field(default_factory=deque)
     passed_on: deque[_Call] = field(default_factory=deque)
     weight: int = 0
+
+
+def _must_wait(call: _Call, previous: _Call) -> bool:
+    """A change of model does not use the peer's connection, so it runs alone to keep its order."""
+    return any(each.fields.get("op") in _ABOUT_MODELS for each in (call, previous))
 
 
 def _failed(error: KfstreamError) -> Future[Fields]:
@@ -71,12 +77,8 @@ class Relay:
         except KfstreamError as error:
             call.answer = _failed(error)
         queue = self._queues.get(frames[0])
-        is_hello = call.fields.get("op") == "hello"
-        if (
-            immediate := self._hello()
-            if is_hello
-            else messages.refusal_if_busy(queue.weight if queue else 0, self._weight)
-        ):
+        refusal = messages.refusal_if_busy(queue.weight if queue else 0, self._weight)
+        if immediate := self._hello() if call.fields.get("op") == "hello" else refusal:
             self._ports.reply(call.envelope, messages.reply(immediate, call.ignored))
             return
         queue = self._queues[frames[0]] = queue or _PeerQueue(self._least_used())
@@ -98,12 +100,8 @@ class Relay:
                 self._ports.reply(call.envelope, messages.reply(_outcome_of(answer), call.ignored))
                 queue.weight -= call.weight
                 self._weight -= call.weight
-            # A change of model goes another way than the rest, so it goes alone.
             while queue.arrived and not (
-                queue.passed_on
-                and any(
-                    each.fields.get("op") in _ABOUT_MODELS for each in (queue.passed_on[-1], queue.arrived[0])
-                )
+                queue.passed_on and _must_wait(queue.arrived[0], queue.passed_on[-1])
             ):
                 queue.passed_on.append(call := queue.arrived.popleft())
                 call.answer = call.answer or self._pass_on(call.fields, queue.connection)

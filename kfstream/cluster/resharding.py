@@ -1,7 +1,7 @@
-"""Giving stored data the number of shards that is asked for.
+"""Changing the number of shards of stored data.
 
-Each old store is brought to a clean stop. Its snapshot is then dealt out to new stores, which come into
-being all at once, so a crash on the way leaves the old layout in use.
+Each old store gets a final snapshot, whose parts are copied to the new stores. Those appear all at once,
+so a crash on the way leaves the old layout in use.
 """
 
 import logging
@@ -66,24 +66,20 @@ def _reshard(
                 _fill(store, HashRange(shard, new.shards), source, old, settings)
 
 
-def _fill(
-    store: Store, hash_range: HashRange, source: StoreSet, old: ShardLayout, settings: Settings
-) -> None:
+def _fill(store: Store, new_range: HashRange, source: StoreSet, old: ShardLayout, settings: Settings) -> None:
     position, outcomes = Position(), Counter[str]()
     keys: dict[str, set[str]] = {"model": set(), "instance": set(), "estate": set()}
     gathered: Parts = {}
     size, store_id = 0, None
-    for old_range in filter(
-        hash_range.overlaps, (HashRange(shard, old.shards) for shard in range(old.shards))
-    ):
+    for old_range in filter(new_range.overlaps, (HashRange(each, old.shards) for each in range(old.shards))):
         with closing(source.opener(old, old_range.shard)()) as old_store:
-            # Totals include filters that are gone, so they cannot be divided by id. They go to one heir whole.
-            if old_range.shard * hash_range.of // old.shards == hash_range.shard:
+            # Totals include filters that are gone, so they cannot be divided by id. One new shard gets them all.
+            if old_range.shard * new_range.of // old.shards == new_range.shard:
                 old_head = read_head(old_store) or {}
                 outcomes.update(old_head["outcomes"])
                 if old_range.shard == 0:  # the first shard's identity is the service's
                     store_id = old_head["store"]
-            for (kind, key), part in _inherited(old_store, old_range, hash_range):
+            for (kind, key), part in _inherited(old_store, old_range, new_range):
                 gathered[kind, key], size = part, size + len(part)
                 keys[kind].add(key)
                 if size > _BYTES_AT_ONCE:
@@ -91,22 +87,18 @@ def _fill(
                     store.commit(Commit(position.batch, _NO_RECORDS, gathered))
                     gathered, size = {}, 0
     position.batch += 1
-    head = head_part(
-        store_id, position, settings.limits, dict(outcomes), [len(keys["model"]), len(keys["instance"]), 0]
-    )
+    sizes = [len(keys["model"]), len(keys["instance"]), 0]
+    head = head_part(store_id, position, settings.limits, dict(outcomes), sizes)
     store.commit(Commit(position.batch, _NO_RECORDS, gathered | head))
 
 
-def _inherited(store: Store, old_range: HashRange, hash_range: HashRange) -> Iterator[_Part]:
+def _inherited(store: Store, old_range: HashRange, new_range: HashRange) -> Iterator[_Part]:
     yield from ((("model", name), part) for name, part in store.parts("model"))
-    yield from ((("instance", id), part) for id, part in store.parts("instance") if hash_range.holds(id))
+    yield from ((("instance", id), part) for id, part in store.parts("instance") if new_range.holds(id))
     now = time.time()
-    for key, part in store.parts("estate"):
-        estate = msgpack.unpackb(part)
-        if now - estate["left"] < _SECONDS_TO_KEEP_SESSIONS and hash_range.overlaps(
-            HashRange(*estate["share"])
-        ):
+    for key, part in store.parts("estate"):  # the stored name of inherited sessions
+        older = msgpack.unpackb(part)
+        if now - older["left"] < _SECONDS_TO_KEEP_SESSIONS and new_range.overlaps(HashRange(*older["share"])):
             yield ("estate", key), part
-    sessions = [part for _, part in store.parts("session")]
-    estate = {"share": list(old_range), "left": now, "sessions": sessions}
-    yield ("estate", f"{old_range.shard} of {old_range.of} at {now}"), msgpack.packb(estate)
+    own = {"share": list(old_range), "left": now, "sessions": [part for _, part in store.parts("session")]}
+    yield ("estate", f"{old_range.shard} of {old_range.of} at {now}"), msgpack.packb(own)

@@ -18,11 +18,11 @@ ShardInfo = dict[str, str]
 
 class RunningShard:
     def __init__(self, settings: Settings, on_fault: Callable[[], None]) -> None:
-        """`on_fault` is called if it ends unasked, after a good start."""
+        """`on_fault` is called if it fails after it has started."""
         set_up_logging(f"shard {settings.hash_range.shard}: ")
         self._started: Future[Server] = Future()
         self._thread = threading.Thread(
-            target=self._run, args=(settings, on_fault), name="shard", daemon=True
+            target=self._run, args=[settings, on_fault], name="shard", daemon=True
         )
         self._thread.start()
 
@@ -39,13 +39,12 @@ class RunningShard:
             on_fault()
 
     def info(self) -> ShardInfo | ServiceError:
-        """Once it serves, or has found why it cannot."""
+        """Wait until it serves, or has failed to start."""
         try:
             core = self._started.result().core
         except KfstreamError as error:
-            return ServiceError(
-                error.code, str(error).replace("--host and --port", "--host and --shard-port")
-            )
+            message = str(error).replace("--host and --port", "--host and --shard-port")
+            return ServiceError(error.code, message)
         return core.shards[0] | {"run": core.run} | ({"store": core.store_id} if core.store_id else {})
 
     def stop(self) -> None:

@@ -41,18 +41,15 @@ def run(settings: Settings, cluster: ClusterSettings, models: Sequence[CompiledM
     with ExitStack() as stack:
         supervisor_type = _join_ray(stack, cluster.ray, settings.host) if cluster.ray else ProcessSupervisor
         data = stack.enter_context(closing(open_data(cluster.data, serving=True))) if cluster.data else None
-        layout = (
-            arrange(data, cluster.shards, cluster.copy_from, settings)
-            if data
-            else ShardLayout(0, cluster.shards or 1)
-        )
+        layout = ShardLayout(0, cluster.shards or 1)
+        if data:
+            layout = arrange(data, cluster.shards, cluster.copy_from, settings)
         each = [settings.for_shard(data, layout, shard) for shard in range(layout.shards)]
         if layout.shards == 1 and not cluster.ray:
             run_service(each[0], models)
         else:
-            _run_front(
-                settings, [_behind_front(one, cluster.shard_port) for one in each], supervisor_type, models
-            )
+            each = [_behind_front(one, cluster.shard_port) for one in each]
+            _run_front(settings, each, supervisor_type, models)
     _log.info("stopped")
 
 

@@ -1,4 +1,4 @@
-"""Following each shard through its lives. What starts it, and starts it again, is a `Supervisor`."""
+"""Starting each shard, and restarting it when it ends. A `Supervisor` does that for a process or a Ray actor."""
 
 import logging
 import threading
@@ -30,7 +30,7 @@ class Supervisor(Protocol):
 class Shards:
     def __init__(self, supervisors: Sequence[Supervisor], wake: Callable[[], None]) -> None:
         self._supervisors, self._wake = supervisors, wake
-        self.prepare: Callable[[int], None] = lambda shard: None  # before clients hear of a new run
+        self.prepare: Callable[[int], None] = lambda shard: None  # called before clients learn of a restart
         self.newest: list[ShardInfo | None] = [None] * len(supervisors)
         self.announced: list[ShardInfo | None] = [None] * len(supervisors)
         self.up: set[int] = set()

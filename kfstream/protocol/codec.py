@@ -47,10 +47,8 @@ def _decode_long(data: bytes, limits: Limits) -> Any:
             raise MeasurementError(f"the message has more lists and maps than {limits.rows} rows could need")
         return container
 
-    longest = max(limits.rows, limits.names)
-    return msgpack.unpackb(
-        data, max_array_len=longest, max_map_len=longest, list_hook=count, object_hook=count
-    )
+    most = max(limits.rows, limits.names)
+    return msgpack.unpackb(data, max_array_len=most, max_map_len=most, list_hook=count, object_hook=count)
 
 
 def check_nesting(value: Any, limits: Limits) -> None:

@@ -1,13 +1,30 @@
-"""Estimates and events, as Python programs see them."""
+"""Estimates and events, as Python programs see them. `Estimate` declares the fields for the wire too."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from enum import Enum, auto
+from itertools import repeat
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kfstream.stamps import NS
+
+
+class Form(Enum):
+    """How a field goes in an estimate block."""
+
+    SHARED = auto()  # one value for all rows
+    WORD = auto()  # a list of strings
+    INTEGER = auto()  # int64 as bin
+    NUMBER = auto()  # float64 as bin, with NaN for None; the next three likewise, row after row
+    READINGS = auto()
+    VECTOR = auto()
+    MATRIX = auto()
+    MAP = auto()  # a map from each name to its float64 as bin
+    ECHO = auto()  # not at all: only a single estimate repeats it from its measurement
 
 
 @dataclass(slots=True, eq=False)
@@ -19,27 +36,30 @@ class Estimate:
     The time is None until a filter has one.
     """
 
-    id: str
-    seq: int
-    t_ns: int | None
-    x: NDArray[np.float64]
-    P: NDArray[np.float64]
-    status: str
-    sensor: str | None = None
-    nis: float | None = None
-    reading_t_ns: int | None = None
-    z: list[float | None] | None = None
-    truth: dict[str, float | None] | None = None
-    health: str | None = None
-    u: dict[str, float | None] | None = None
-    R: Any = None
-    params: dict[str, float | None] | None = None
-    n: int | None = None
+    id: Annotated[str, Form.SHARED]
+    seq: Annotated[int, Form.INTEGER]
+    t_ns: Annotated[int | None, Form.INTEGER]
+    x: Annotated[NDArray[np.float64], Form.VECTOR]
+    P: Annotated[NDArray[np.float64], Form.MATRIX]
+    status: Annotated[str, Form.WORD]
+    sensor: Annotated[str | None, Form.SHARED] = None
+    nis: Annotated[float | None, Form.NUMBER] = None
+    reading_t_ns: Annotated[int | None, Form.INTEGER] = None
+    z: Annotated[list[float | None] | None, Form.READINGS] = None
+    truth: Annotated[dict[str, float | None] | None, Form.ECHO] = None
+    health: Annotated[str | None, Form.WORD] = None
+    u: Annotated[dict[str, float | None] | None, Form.ECHO] = None
+    R: Annotated[Any, Form.ECHO] = None
+    params: Annotated[dict[str, float | None] | None, Form.ECHO] = None
+    n: Annotated[int | None, Form.ECHO] = None
 
     @property
     def t(self) -> float | None:
         """The time in seconds."""
         return None if self.t_ns is None else self.t_ns / NS
+
+
+FORMS: dict[str, Form] = {name: hint.__metadata__[0] for name, hint in Estimate.__annotations__.items()}
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,34 +82,46 @@ def echoed(z: Sequence[float]) -> list[float | None] | None:
     return list(z) or None
 
 
+def reply_fields(estimate: Estimate) -> dict[str, Any]:
+    """An estimate as it goes in a reply. Only `t`, `t_ns`, `sensor` and `nis` are sent when they are None."""
+    given = {name: value for name in FORMS if (value := getattr(estimate, name)) is not None}
+    always = {"t": estimate.t, "t_ns": None, "sensor": None, "nis": None}
+    return always | given | {"x": estimate.x.tolist(), "P": estimate.P.tolist()}
+
+
 def read_estimate(fields: dict[str, Any]) -> Estimate:
-    optional = map(
-        fields.get, ("sensor", "nis", "reading_t_ns", "z", "truth", "health", "u", "R", "params", "n")
-    )
-    x, P = np.array(fields["x"]), np.array(fields["P"])
-    return Estimate(fields["id"], fields["seq"], fields["t_ns"], x, P, fields["status"], *optional)
+    estimate = Estimate(*map(fields.get, FORMS))  # type: ignore[arg-type]
+    estimate.x, estimate.P = np.array(fields["x"]), np.array(fields["P"])
+    return estimate
 
 
 def read_estimates(fields: dict[str, Any]) -> Iterator[Estimate]:
     """Each estimate of a message: one, or the rows of a block."""
     if not isinstance(fields["t_ns"], bytes):
-        yield read_estimate(fields)
-        return
-    t_ns, seq, stamps = (
-        np.frombuffer(fields[key], "<i8").tolist() for key in ("t_ns", "seq", "reading_t_ns")
-    )
-    x, z = (np.frombuffer(fields[key], "<f8").reshape(len(t_ns), -1) for key in ("x", "z"))
-    P = np.frombuffer(fields["P"], "<f8").reshape(*x.shape, -1)
-    for row, nis in enumerate(np.frombuffer(fields["nis"], "<f8").tolist()):
-        id = f"{fields['id']}/{fields['keys'][row]}" if "keys" in fields else fields["id"]
-        belief = t_ns[row], x[row].copy(), P[row].copy(), fields["status"][row]
-        reading = (
-            fields["sensor"],
-            nis if nis == nis else None,
-            stamps[row],
-            echoed(z[row].tolist()),
-        )
-        yield Estimate(id, seq[row], *belief, *reading, health=fields["health"][row])
+        return iter([read_estimate(fields)])
+    rows = len(fields["t_ns"]) // 8
+    columns = {name: _read_column(form, fields.get(name), rows) for name, form in FORMS.items()}
+    if "keys" in fields:
+        columns["id"] = (f"{fields['id']}/{key}" for key in fields["keys"])
+    return map(Estimate, *columns.values())
+
+
+def _read_column(form: Form, value: Any, rows: int) -> Iterable[Any]:
+    if value is None or form is Form.SHARED:
+        return repeat(value, rows)
+    if form is Form.WORD:
+        return list(value)
+    if form is Form.MAP:
+        table = np.frombuffer(b"".join(value.values()), "<f8").reshape(-1, rows).T
+        return (dict(zip(value, row, strict=True)) for row in table.tolist())
+    numbers = np.frombuffer(value, "<i8" if form is Form.INTEGER else "<f8")
+    if form in (Form.INTEGER, Form.NUMBER):
+        return (number if number == number else None for number in numbers.tolist())
+    table = numbers.reshape(rows, -1)
+    if form is Form.READINGS:
+        return map(echoed, table.tolist())
+    shape = (-1,) if form is Form.VECTOR else (math.isqrt(table.shape[1]), -1)
+    return map(np.ndarray.copy, table.reshape(rows, *shape))
 
 
 def read_event(fields: dict[str, Any]) -> Event:

@@ -52,7 +52,7 @@ def write_key_pair(name: Path) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class Credentials:
-    """What a client shows, and the server that it expects."""
+    """A client's key pair, and the public key of its server."""
 
     public: bytes
     secret: bytes
@@ -61,10 +61,8 @@ class Credentials:
     @classmethod
     def find(cls, key: PathLike | None = None, server_key: PathLike | None = None) -> "Credentials | None":
         """From these files, or else from those that the environment names."""
-        key, server_key = (
-            key or os.environ.get("KFSTREAM_CLIENT_KEY"),
-            server_key or os.environ.get("KFSTREAM_SERVER_KEY"),
-        )
+        key = key or os.environ.get("KFSTREAM_CLIENT_KEY")
+        server_key = server_key or os.environ.get("KFSTREAM_SERVER_KEY")
         if not key and not server_key:
             return None
         if not key or not server_key:

@@ -1,4 +1,4 @@
-"""Measurements and blocks, checked for what they are. Whether they fit a model is checked in `timeline.rows`."""
+"""Measurements and blocks, checked for their form. `timeline.rows` checks that they fit a model."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any

@@ -1,12 +1,16 @@
-"""Which shard holds an id, and how the shards' replies become one."""
+"""Which shard holds an id, and dividing a fleet's block among the shards."""
 
-from collections import Counter
-from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 from zlib import crc32
 
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.errors import MeasurementError
+from kfstream.protocol.measurements import Block, is_block, read_block
+
 Fields = dict[str, Any]
-_MOST_PROBLEMS = 10
 
 
 def shard_of(id: bytes, shards: int) -> int:
@@ -24,37 +28,39 @@ class HashRange(NamedTuple):
         return shard_of(id.encode(), self.of) == self.shard
 
     def overlaps(self, other: "HashRange") -> bool:
-        return (
-            self.shard * other.of < (other.shard + 1) * self.of
-            and other.shard * self.of < (self.shard + 1) * other.of
-        )
+        start, other_start = self.shard * other.of, other.shard * self.of  # over a common denominator
+        return start < other_start + self.of and other_start < start + other.of
 
 
-def merged(op: str, replies: Sequence[Fields]) -> Fields:
-    """The replies of several shards to `send`, `list`, `stats` or `subscribed`, as one process would give them."""
-    whole = dict(replies[0])
-    if op == "subscribed":
-        whole["subscribed"] = all(reply["subscribed"] for reply in replies)
-    elif op == "list":
-        whole["ids"] = sorted(id for reply in replies for id in reply["ids"])
-    elif op == "send":
-        whole["outcomes"] = _sums([reply["outcomes"] for reply in replies])
-        if problems := dict.fromkeys(each for reply in replies for each in reply.get("problems", ())):
-            whole["problems"] = list(problems)[:_MOST_PROBLEMS]
-    else:
-        whole |= {key: _sums([reply[key] for reply in replies]) for key in ("outcomes", "rates", "health")}
-        whole |= _sums(replies, "instances", "backlog")
-        whole["uptime"] = max(reply["uptime"] for reply in replies)
-        if whole["journal"]:
-            journals = [reply["journal"] for reply in replies]
-            error = next((each["error"] for each in journals if each["error"]), None)
-            sums = _sums(journals, "bytes", "unstored_bytes", "failures")
-            whole["journal"] = journals[0] | sums | {"error": error}
-    return whole
+def fleet_block(id: str, body: Any) -> Block | None:
+    """If the body is a block with keys whose rows can be told apart. Any other goes whole to the shard of its id."""
+    if "/" in id or not is_block(body) or not body.get("keys"):
+        return None
+    try:
+        block = read_block(body)
+    except MeasurementError:
+        return None
+    return None if len(block.z) % len(block.t_ns) else block
 
 
-def _sums(maps: Sequence[Fields], *keys: str) -> Fields:
-    total: Counter[str] = Counter()
-    for each in maps:
-        total.update({key: each[key] for key in keys or each})
-    return dict(total)
+def rows_of(body: Fields, block: Block, rows: NDArray[np.intp]) -> Fields:
+    """The body of a fleet's block, cut down to these rows."""
+    return body | {
+        "t_ns": block.t_ns[rows].tobytes(),
+        "z": block.z.reshape(len(block.t_ns), -1)[rows].tobytes(),
+        "keys": list(map(body["keys"].__getitem__, rows.tolist())),
+    }
+
+
+def split_body(id: str, body: Any, shards: int) -> dict[int, Any]:
+    """What goes to each shard that gets any."""
+    if (block := fleet_block(id, body)) is None:
+        return {shard_of(id.encode(), shards): body}
+    rows_by_shard = _rows_by_shard(id, tuple(body["keys"]), shards)
+    return {shard: rows_of(body, block, rows) for shard, rows in rows_by_shard.items()}
+
+
+@lru_cache(maxsize=8)  # a fleet tends to send the same keys again
+def _rows_by_shard(model: str, keys: tuple[str, ...], shards: int) -> dict[int, NDArray[np.intp]]:
+    owners = np.array([shard_of(f"{model}/{key}".encode(), shards) for key in keys])
+    return {shard: np.flatnonzero(owners == shard) for shard in np.unique(owners).tolist()}

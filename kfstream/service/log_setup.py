@@ -1,4 +1,4 @@
-"""The service's log: stamped lines, and only so many from each source."""
+"""The service's log: lines with the time, rate-limited for each logger."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ _LINES_A_MINUTE = 20
 
 
 class _RateLimit(logging.Filter):
-    """Each logger has a ration of its own, so a flood of bad input cannot hide a failing disk."""
+    """Each logger has its own limit, so a flood of bad input cannot hide a failing disk."""
 
     def __init__(self) -> None:
         super().__init__()

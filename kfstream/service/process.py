@@ -1,4 +1,4 @@
-"""What any serving process does around its loop: its context, its signals, and saying that it is ready."""
+"""What the service and the front both need around their loop: sockets, signals and the first log line."""
 
 import logging
 import signal
@@ -40,7 +40,7 @@ def stopped_by_signals(stop: Callable[[], None], waker: Waker) -> Iterator[None]
 
 @contextmanager
 def with_flag_names() -> Iterator[None]:
-    """A refused change of model names the flag, not the field."""
+    """At the start, errors name the flag `--replace` in place of the request's field `replace`."""
     try:
         yield
     except ServiceError as error:

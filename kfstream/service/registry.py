@@ -2,7 +2,7 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from kfstream.protocol.sharding import HashRange
 from kfstream.service.stream.packing import EstimatePacker
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import FOREVER, HELD, INVALID, Results, Timeline
+from kfstream.timeline.results import optional_fields
 from kfstream.timeline.single import Single
 
 _SLICE_AT_FOUR_STATES = 30_000  # steps
@@ -42,32 +43,21 @@ class RateMeter:
         return rate if self._rate is None else self._rate
 
 
+@dataclass(slots=True, eq=False)
 class Instance:
-    __slots__ = (
-        "active_at",
-        "address",
-        "estimated_at",
-        "fleet",
-        "held",
-        "id",
-        "initial",
-        "line",
-        "meter",
-        "params",
-        "topic",
-        "warned",
-    )
-
-    def __init__(self, fleet: "Fleet", id: str, line: Timeline, params: Any, initial: Any) -> None:
-        self.fleet, self.id, self.line = fleet, id, line
-        self.address = line.address
-        self.params, self.initial = params, initial  # as the user gave them
-        self.topic = estimate_topic(id)
-        self.meter = RateMeter(int(line.outcomes.sum()))
-        # The last estimate, and the last message of any outcome; kept up only for a timeout or expiry.
-        self.estimated_at = self.active_at = time.monotonic()
-        self.held: tuple[Any, Any] = None, None  # the echo and the receipt of a held measurement
-        self.warned: tuple[str, ...] = ()  # unknown fields that were reported
+    fleet: "Fleet"
+    id: str
+    topic: bytes
+    line: Timeline
+    params: Any  # these two as the user gave them
+    initial: Any
+    meter: RateMeter
+    # The last estimate, and the last message of any outcome. Only a timeout or expiry keeps them up to date.
+    estimated_at: float
+    active_at: float
+    address: int = 0  # of `line`; its fleet sets it
+    held: tuple[Any, Any] = None, None  # the echo and the receipt of a held measurement
+    warned: tuple[str, ...] = ()  # unknown fields that were reported
 
 
 class Fleet:
@@ -78,10 +68,12 @@ class Fleet:
         self.engine = Engine(model)
         self.timeout = model.spec.stream.timeout
         self.by_address: dict[int, Instance] = {}
-        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
+        self._optional = optional_fields(model)
+        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names, self._optional)
         self.single = Single(self.engine, self.timeline_at)
+        self.single.out.with_optional(self._optional)
         self._addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
-        self._last_keys: tuple[list[str], Ints] | None = None  # the last such keys, which tend to come again
+        self._last_keys: tuple[list[str], Ints] | None = None  # cached, since they usually repeat
         # When each instance next needs an extrapolated estimate, soonest first.
         self.due: OrderedDict[Instance, float] = OrderedDict()
         self.warned: tuple[str, ...] = ()  # unknown fields in messages that have no one instance
@@ -108,12 +100,12 @@ class Fleet:
         # A row gives two results when it settles one that was held.
         room, out = 2 * len(rows) + 2, self._spare
         if out is None or len(out.nis) < room:
-            return Results(room, self.engine.states)
+            return Results(room, self.engine.states).with_optional(self._optional)
         self._spare = None
         return out
 
     def recycle(self, out: Results) -> None:
-        """Results that have been announced. Making new ones takes longer than a message does."""
+        """Keep published results for reuse. Allocating new ones takes longer than a message does."""
         if out.P.nbytes <= _MOST_SPARE_BYTES:
             out.clear()
             self._spare = out
@@ -140,7 +132,7 @@ class Fleet:
         return self._last_keys[1]
 
     def run_slice(self, rows: IntMatrix, out: Results, start: int) -> int:
-        """Run rows until some tens of milliseconds have gone. Returns how far it got."""
+        """Run rows for some tens of milliseconds at most. Returns the index of the first that is left."""
         rules = self.engine.rules
         rules.allowance = self._slice
         done = self.engine.run(rows, out, self.timeline_at, start)
@@ -183,17 +175,13 @@ class Registry:
         self.other_outcomes = np.zeros(len(OUTCOMES), np.int64)
 
     def outcomes(self) -> dict[str, int]:
-        counts = self.other_outcomes + sum(
-            fleet.engine.rules.outcomes for fleet in list(self.fleets.values())
-        )
+        counts = sum((each.engine.rules.outcomes for each in list(self.fleets.values())), self.other_outcomes)
         return dict(zip(OUTCOMES, counts.tolist(), strict=True))
 
     def health(self) -> dict[str, int]:
         """How many instances are in each state of health."""
-        counts = sum(
-            (fleet.engine.rules.health_counts for fleet in list(self.fleets.values())),
-            np.zeros(len(HEALTH), int),
-        )
+        zeros = np.zeros(len(HEALTH), int)
+        counts = sum((each.engine.rules.health_counts for each in list(self.fleets.values())), zeros)
         return dict(zip(HEALTH, counts.tolist(), strict=True))
 
     def count_invalid(self, id: str, count: int = 1) -> None:
@@ -219,10 +207,8 @@ class Registry:
     def _own_fleet_of(self, id: str) -> Fleet:
         fleet = self.fleet_of(id)
         if not self.hash_range.holds(id):
-            raise ServiceError(
-                "wrong_shard",
-                f"{quoted(id)} does not belong to shard {self.hash_range.shard} of {self.hash_range.of}",
-            )
+            shard, of = self.hash_range
+            raise ServiceError("wrong_shard", f"{quoted(id)} does not belong to shard {shard} of {of}")
         return fleet
 
     def find(self, id: str) -> Instance:
@@ -233,9 +219,6 @@ class Registry:
             )
         return self.instances[id]
 
-    def matching(self, prefix: str) -> Iterator[Instance]:
-        return (instance for id, instance in self.instances.items() if id.startswith(prefix))
-
     def create(self, id: str, params: Any = None, initial: Any = None) -> Instance:
         fleet = self._own_fleet_of(id)
         if id in self.instances:
@@ -245,7 +228,8 @@ class Registry:
         return self.add(fleet, id, fleet.engine.new_timeline(fleet.prior(params, initial)), params, initial)
 
     def add(self, fleet: Fleet, id: str, line: Timeline, params: Any, initial: Any) -> Instance:
-        instance = self.instances[id] = Instance(fleet, id, line, params, initial)
+        topic, meter, now = estimate_topic(id), RateMeter(int(line.outcomes.sum())), time.monotonic()
+        instance = self.instances[id] = Instance(fleet, id, topic, line, params, initial, meter, now, now)
         fleet.add(instance)
         return instance
 
@@ -285,10 +269,8 @@ class Registry:
                     self.delete(instance.id)
                     continue
                 instance.line = fleet.engine.adopt(old.engine, instance.line, prior)
-                instance.fleet, instance.held = (
-                    fleet,
-                    (instance.held[0] if instance.line.outcomes[HELD] else None, None),
-                )
+                instance.fleet = fleet
+                instance.held = instance.held[0] if instance.line.outcomes[HELD] else None, None
                 fleet.add(instance)
                 if old.timeout is None:
                     instance.estimated_at = time.monotonic()

@@ -45,13 +45,12 @@ class Server:
         self._selector.register(waker.read_fd, selectors.EVENT_READ)
         for socket in (ports.control, ports.estimates, *self._inlets, *monitors):
             self._poller.register(socket, zmq.POLLIN)
-            self._selector.register(
-                socket.FD, selectors.EVENT_READ, socket if socket in self._inlets else None
-            )
+            inlet = socket if socket in self._inlets else None
+            self._selector.register(socket.FD, selectors.EVENT_READ, inlet)
 
     def run(self) -> None:
         """Serve until `stop`, then finish what has arrived."""
-        # Each socket call gives up the interpreter; a compiling model must hand it back promptly.
+        # Each socket call releases the GIL, and the thread that compiles models must give it back quickly.
         sys.setswitchinterval(1e-4)
         gc.freeze()  # or each full collection walks the compiler's objects, and estimates wait
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -77,11 +76,7 @@ class Server:
         return not self._requests.is_idle or bool(self.core.intake.backlog.queues)
 
     def _seconds_to_wait(self) -> float | None:
-        candidates = (
-            self.core.next_due(),
-            self._journal_due,
-            *(upstream.due for upstream in self._upstreams),
-        )
+        candidates = self.core.next_due(), self._journal_due, *(each.due for each in self._upstreams)
         due = min((due for due in candidates if due is not None), default=None)
         return None if due is None else max(0, min(due - time.monotonic(), 3600))
 
@@ -124,7 +119,7 @@ class Server:
         return bool(ready or woken)
 
     def _take_first(self, inlet: Socket | None, started: float) -> None:
-        """The message that ended a sleep goes alone, since even finding that there is no other takes a while."""
+        """Run the message that woke the loop at once. Looking for a second one first would add latency."""
         if inlet and (frames := next_message(inlet)):
             self.core.receive(frames)
         if self.core.intake.flush():

@@ -9,12 +9,13 @@ from contextlib import ExitStack, closing, contextmanager
 import msgpack
 
 from kfstream.model.compiled import CompiledModel
-from kfstream.protocol.requests import PutModel
+from kfstream.protocol.operations import PutModel
 from kfstream.protocol.sockets import Waker
 from kfstream.service.core import Core
 from kfstream.service.durability.journal import Journal, NoJournal, Ticket
 from kfstream.service.durability.recovery import recover, redo_request
 from kfstream.service.process import listening, log_ready, stopped_by_signals, with_flag_names
+from kfstream.service.requests.handlers import carry_out
 from kfstream.service.server import Observer, Server
 from kfstream.service.settings import Settings
 from kfstream.store import records
@@ -37,8 +38,7 @@ def ready_to_run(settings: Settings, models: Sequence[CompiledModel] = ()) -> It
         waker = stack.enter_context(closing(Waker()))
         core = Core(settings.limits, ports.publish, settings.expire, settings.hash_range)
         core.shards = [ports.endpoints]
-        on_turn: Observer = _ignore
-        on_commit: Observer = _ignore
+        on_turn, on_commit = _ignore, _ignore
         if settings.metrics:
             from kfstream.service.net.metrics import Metrics
 
@@ -63,7 +63,7 @@ def settle_store(settings: Settings, models: Sequence[CompiledModel]) -> list[Co
     return [fleet.engine.model for fleet in core.registry.fleets.values()]
 
 
-def _ignore(seconds: float) -> None:
+def _ignore(seconds: float, /) -> None:
     pass
 
 
@@ -81,7 +81,7 @@ def _resumed(
         journal = Journal(store, core, position, snapshot_at, settings.retention, waker.wake, on_commit)
         with closing(journal):
             core.journal_stats = lambda: {"data": settings.data_name} | journal.stats()
-            # These were stored, and may have been acknowledged, just before the end.
+            # These were stored, and may have been acknowledged, just before the last run ended.
             for ticket, packed in list(position.waiting.items()):
                 journal.applying(Ticket(ticket))
                 redo_request(core, packed)
@@ -108,7 +108,7 @@ def _put_models(core: Core, models: Sequence[CompiledModel], replace: bool) -> N
         core.intake.backlog.work(math.inf)
         core.record((records.OPERATION, msgpack.packb(request.model_dump(exclude_none=True))), 0)
         with with_flag_names():
-            core.answer(request, model)
+            carry_out(core, request, model)
         if fleet:
             kept = len(core.registry.fleets[fleet.name].by_address)
             _log.info("the model %s has changed; %d filter(s) keep their state", fleet.name, kept)

@@ -10,6 +10,7 @@ import msgpack
 
 from kfstream.errors import MeasurementError
 from kfstream.protocol.measurements import MEASUREMENT_FIELDS, is_block, read_block, read_measurement
+from kfstream.protocol.operations import OPERATIONS, Export, Request
 from kfstream.store import records
 from kfstream.store.interface import Store, StoreSet
 
@@ -23,7 +24,7 @@ def exported_lines(data: StoreSet, only: str) -> Iterator[Line]:
     models: dict[str, Any] = {}
     used: set[str] = set()
     for request, refused in _all_inputs(data):
-        if request["op"] == "put_model":
+        if OPERATIONS[request["op"]].export is Export.MODEL:
             name, model = request["model"]["name"], request["model"]
             if name in used and models.get(name, model) != model:
                 _log.warning(
@@ -101,12 +102,12 @@ def _malformed(body: Any) -> set[int]:
 
 
 def _lines(request: Line, refused: set[int]) -> Iterator[Line]:
-    id: str = request["id"]
-    body: Any = request.get("body")
-    if request["op"] != "send":
-        start = {key: request[key] for key in ("params", "initial") if request.get(key) is not None}
-        if start or request["op"] != "create":
-            yield {"id": id, "op": request["op"], **start}
+    operation, id, body = OPERATIONS[request["op"]], request.get("id", ""), request.get("body", [])
+    if operation.export is not Export.MEASUREMENTS:
+        own = [key for key in operation.request.model_fields if key not in (*Request.model_fields, "id")]
+        given = {key: request[key] for key in own if request.get(key) is not None}
+        if operation.export is Export.LINE or (operation.export is Export.LINE_IF_FIELDS and given):
+            yield {"id": id, "op": request["op"], **given}
     elif is_block(body):
         try:
             block = read_block(body)
@@ -124,9 +125,8 @@ def _lines(request: Line, refused: set[int]) -> Iterator[Line]:
 
 
 def _measurement(id: str, fields: Line) -> Line:
-    return {"id": id} | {
-        key: _without_nan(v) for key, v in fields.items() if key in MEASUREMENT_FIELDS and v is not None
-    }
+    given = [key for key, value in fields.items() if key in MEASUREMENT_FIELDS and value is not None]
+    return {"id": id} | {key: _without_nan(fields[key]) for key in given}
 
 
 def _without_nan(value: Any) -> Any:

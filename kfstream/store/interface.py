@@ -87,7 +87,7 @@ class StoreSet(Protocol):
         """It can be pickled, and called in the shard's own process."""
 
     def drafting(self, layout: ShardLayout) -> AbstractContextManager[Callable[[int], Store]]:
-        """Gives the means to open each shard's new store. The layout exists only once the block has ended well."""
+        """Gives a function that opens each shard's new store. The layout exists only if no error is raised."""
 
     def drop(self, layout: ShardLayout) -> None: ...
 

@@ -26,7 +26,7 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, 
 
 
 def lock_folder(folder: Path) -> sqlite3.Connection:
-    """Against a second server. The system lets go of it when the process ends, however that happens."""
+    """A lock against a second server. The system releases it when the process ends, however that happens."""
     lock = None
     try:
         lock = sqlite3.connect(folder / "lock", timeout=0, isolation_level=None, check_same_thread=False)
@@ -66,7 +66,7 @@ class SqliteStore:
             self._opened = opened.pop_all()
 
     def _create(self) -> None:
-        """Whole or not at all, so that an empty or partial file is always damage."""
+        """Atomically, so that an empty or partial file is always damage."""
         if Path(f"{self._path}-wal").exists():
             raise damaged(self.name, f"{FILE_NAME} is missing, but its write-ahead log is there")
         draft = self._path.with_suffix(".new")
@@ -82,16 +82,14 @@ class SqliteStore:
         if self._path.stat().st_size < 4096:
             raise damaged(self.name, "the file is cut short")
         # Where nobody else can write and there is no log to replay, SQLite need not even make its side files.
-        is_still = not Path(f"{self._path}-wal").exists() and (
-            serving or not os.access(self._path.parent, os.W_OK)
-        )
-        uri = f"{self._path.as_uri()}?mode=ro&immutable={int(is_still)}"
+        has_log = Path(f"{self._path}-wal").exists()
+        is_immutable = not has_log and (serving or not os.access(self._path.parent, os.W_OK))
+        uri = f"{self._path.as_uri()}?mode=ro&immutable={int(is_immutable)}"
         return sqlite3.connect(uri, uri=True, check_same_thread=False)
 
     def _check(self) -> None:
-        application, version = (
-            self._reader.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version")
-        )
+        (application,) = self._reader.execute("PRAGMA application_id").fetchone()
+        (version,) = self._reader.execute("PRAGMA user_version").fetchone()
         if application != _APPLICATION_ID or version < 1:
             raise damaged(self.name, "it is not a kfstream store")
         if version > FORMAT:

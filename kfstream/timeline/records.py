@@ -1,5 +1,7 @@
 """The records that the time rules work on."""
 
+from typing import Self
+
 import numpy as np
 
 from kfstream.estimators.single import Moments
@@ -154,10 +156,15 @@ class Timeline(Record):
 
 
 timeline_at = finder(Timeline)
+# Fields that only some models have, each with the keys of its map, or with none for a plain number.
+OptionalFields = dict[str, list[str]]
 
 
 class Results(Struct):
-    """What became of each row, and the newest belief after it."""
+    """What became of each row, and the newest belief after it.
+
+    An optional field of `Estimate` is a `Matrix` of the same name here. It has no rows unless it was allocated.
+    """
 
     count: int
     eventful: int  # how many have notes, or give no estimate
@@ -168,11 +175,21 @@ class Results(Struct):
 
     def __init__(self, rows: int, n: int) -> None:
         super().__init__()
-        self.metadata, self.nis = np.empty((rows, 11), np.int64), np.empty(rows)
+        self.metadata, self.nis = np.empty((rows, len(_COLUMNS)), np.int64), np.empty(rows)
         self.x, self.P = np.empty((rows, n)), np.empty((rows, n, n))
+        self.optional: OptionalFields = {}
+
+    def with_optional(self, fields: OptionalFields) -> Self:
+        """Allocate these fields too, so that the kernel fills them."""
+        self.optional = fields
+        for name, keys in fields.items():
+            field = getattr(type(self), name)  # fails for a name that the kernel cannot see
+            field.__set__(self, np.full((len(self.nis), len(keys) or 1), np.nan))
+        return self
 
     def clear(self) -> None:
         self.count = self.eventful = 0
 
 
-OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE, HEALTH, CHANGED_SENSOR, STANDING = range(11)
+_COLUMNS = range(11)
+OUTCOME, NOTES, TAG, SEQ, TIME, STAMP, SENSOR, TIMELINE, HEALTH, CHANGED_SENSOR, STANDING = _COLUMNS

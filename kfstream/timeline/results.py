@@ -1,5 +1,7 @@
 """Reading the kernel's results."""
 
+from math import isnan
+from operator import itemgetter
 from typing import Any
 
 from kfstream.errors import MeasurementError, ModelError
@@ -11,7 +13,7 @@ from kfstream.stamps import NS, format_seconds
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.health import MANY_REFUSED, MANY_TURNED_AWAY
-from kfstream.timeline.records import Results, Timeline
+from kfstream.timeline.records import OptionalFields, Results, Timeline
 
 _STANDINGS = {
     r.SOUND: "ok",
@@ -21,58 +23,69 @@ _STANDINGS = {
     r.IGNORED: "ignored",
     r.ERRATIC: "ignored",
 }
+# The columns of a result's metadata that an estimate shows.
+shown_metadata = itemgetter(r.OUTCOME, r.SEQ, r.TIME, r.STAMP, r.SENSOR, r.HEALTH)
+
+
+def optional_fields(model: CompiledModel) -> OptionalFields:
+    """The optional fields that this model's estimates have. So far no model has any."""
+    return {}
+
+
+def optional_values(out: Results, index: int) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, keys in out.optional.items():
+        row = getattr(out, name)[index].tolist()
+        values[name] = dict(zip(keys, row, strict=True)) if keys else (None if isnan(row[0]) else row[0])
+    return values
+
+
+def add_optional(estimate: Estimate, out: Results, index: int) -> Estimate:
+    for name, value in optional_values(out, index).items():
+        setattr(estimate, name, value)
+    return estimate
 
 
 def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
-    return estimate_of(engine, id, out.metadata[index], out.x[index], out.P[index], out.nis.item(index))
+    metadata, nis = out.metadata[index].data, out.nis.item(index)
+    return add_optional(estimate_of(engine, id, metadata, out.x[index], out.P[index], nis), out, index)
 
 
-def estimate_of(
-    engine: Engine, id: str, metadata: Ints | memoryview, x: Vector, P: Matrix, nis: float
-) -> Estimate:
-    outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = metadata.tolist()
-    return Estimate(
-        id,
-        seq,
-        None if t_ns == r.NOTHING else t_ns,
-        x.copy(),
-        P.copy(),
-        OUTCOMES[outcome],
-        engine.writer.sensor_names[sensor],
-        nis if nis == nis else None,
-        stamp,
-        None,
-        None,
-        HEALTH[health],
-    )
+def estimate_of(engine: Engine, id: str, metadata: memoryview, x: Vector, P: Matrix, nis: float) -> Estimate:
+    """Without the optional fields. Passing the others by name would slow `Filter.observe`."""
+    outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
+    t_ns, known_nis = None if t_ns == r.NOTHING else t_ns, nis if nis == nis else None
+    status, sensor, health = OUTCOMES[outcome], engine.writer.sensor_names[sensor], HEALTH[health]
+    return Estimate(id, seq, t_ns, x.copy(), P.copy(), status, sensor, known_nis, stamp, None, None, health)
 
 
 def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:
     """The state now, with the outcome of the last measurement that gave an estimate."""
-    belief = engine.newest(line)
-    t_ns, nis = None if belief.t == r.NOTHING else belief.t, line.last_nis
+    belief, n = engine.newest(line), engine.states
+    t_ns = None if belief.t == r.NOTHING else belief.t
+    nis = None if isnan(line.last_nis) else line.last_nis
     status, sensor = OUTCOMES[line.last_outcome], engine.writer.sensor_names[line.last_sensor]
-    n = engine.states
     x, P = belief.x[:n].copy(), belief.P[:n, :n].copy()
+    estimate = Estimate(id, line.seq, t_ns, x, P, status, sensor, nis, health=HEALTH[line.health])
     if belief.extra_words:  # only the kernel can put the parts of the covariance together
-        P = _ask(engine, line, r.FORECAST, t_ns or 0).P[0]
-    return Estimate(
-        id, line.seq, t_ns, x, P, status, sensor, nis if nis == nis else None, health=HEALTH[line.health]
-    )
+        estimate.P = _ask(engine, line, r.FORECAST, t_ns or 0).P[0]
+    if optional_fields(engine.model):
+        add_optional(estimate, _ask(engine, line, r.FORECAST, t_ns or 0), 0)
+    return estimate
 
 
 def sensor_states(engine: Engine, line: Timeline) -> dict[str, str]:
-    """What is thought of each sensor, as one of `SENSOR_STATES`."""
+    """The state of each sensor, as one of `SENSOR_STATES`."""
     belief, states = engine.newest(line), {}
     turned_away = line.turned_away_by_sensor if len(line.turned_away_by_sensor) else [line.turned_away]
     for index, name in enumerate(engine.model.channels):
-        is_heard = belief.nis_count[index] or (
-            belief.heard_at[index] if len(belief.heard_at) else belief.readings
-        )
+        heard_at = belief.heard_at[index] if len(belief.heard_at) else belief.readings
         if turned_away[index] >= MANY_TURNED_AWAY or belief.refusals[index] >= MANY_REFUSED:
             states[name] = "refused"
         else:
-            states[name] = _STANDINGS[belief.standing[index]] if is_heard else "unheard"
+            states[name] = (
+                _STANDINGS[belief.standing[index]] if belief.nis_count[index] or heard_at else "unheard"
+            )
     return states
 
 
@@ -88,7 +101,7 @@ def noise_scales(engine: Engine, line: Timeline) -> dict[str, Any] | None:
 
 
 def _ask(engine: Engine, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
-    out = Results(rows + 2, engine.states)
+    out = Results(rows + 2, engine.states).with_optional(optional_fields(engine.model))
     engine.run(engine.as_words(engine.writer.request(line.address, 0, kind, t_ns)), out, lambda _: line)
     return out
 

@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from kfstream.protocol.sharding import HashRange, shard_of
-from kfstream.protocol.splitting import split_body
+from kfstream.protocol.sharding import HashRange, shard_of, split_body
 
 
 def test_the_hash_never_changes():

@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgpack
@@ -19,11 +19,11 @@ from kfstream.store import records
 from kfstream.store.interface import Commit, LostStoreError, Store, StoreError
 
 _log = logging.getLogger(__name__)
-# Records that nobody waits for gather this long, to spare the disk.
+# Records that nobody waits for are buffered this long, to save disk writes.
 _GATHER_S = 0.02
 _RETRY_S = 0.5
 _MOST_UNSTORED_BYTES = 128 << 20
-# A snapshot is due after this much work, which a restart would do again; but they take a tenth of the time at most.
+# A snapshot is due after this much work, which a restart would redo. Snapshots take at most a tenth of the time.
 _WORK_BETWEEN_SNAPSHOTS_S, _SNAPSHOT_SHARE = 0.4, 0.1
 _SNAPSHOT_EVERY_S, _BYTES_BETWEEN_SNAPSHOTS = 60.0, 256 << 20
 _BACKLOG_PATIENCE_S = 10.0
@@ -86,13 +86,8 @@ class Journal:
         wake: Callable[[], None],
         on_commit: Callable[[float], None],
     ) -> None:
-        self._store, self._core, self._retention, self._wake, self._on_commit = (
-            store,
-            core,
-            retention,
-            wake,
-            on_commit,
-        )
+        self._store, self._core, self._retention = store, core, retention
+        self._wake, self._on_commit = wake, on_commit
         self._position, self._snapshot_at = recovered, snapshot_at
         self._writer = ThreadPoolExecutor(1, "journal")
         self._attempt: _Attempt | None = None
@@ -101,7 +96,7 @@ class Journal:
         self._unstored_parts: Parts = {}
         self._size = 0
         self._error: StoreError | None = None
-        self._needs_snapshot = False  # before any more records, since those alone would not give the state
+        self._needs_snapshot = False  # records were dropped, so new ones are useless without one
         self._dropping = False
         self._write_at = self._snapshot_by = math.inf
         self._pruned_at, self._stored_bytes, self._failures = -math.inf, 0, 0
@@ -169,9 +164,7 @@ class Journal:
             del self._position.waiting[ticket.number]
         self._tickets = []
         if not self._dropping:
-            self._records = [
-                record for record in attempt.records + self._records if record[0] != records.REQUEST
-            ]
+            self._records = [each for each in attempt.records + self._records if each[0] != records.REQUEST]
             self._size += attempt.size
         # These parts are of the state as it was, so they can be stored only along with a newer snapshot.
         self._unstored_parts |= attempt.parts
@@ -207,14 +200,12 @@ class Journal:
         return self._size > _MOST_UNSTORED_BYTES and self._error is None
 
     def _is_time_for_snapshot(self, now: float) -> bool:
-        due = self._needs_snapshot or (
-            self._error is None
-            and (
-                now >= self._snapshot_by
-                or self._work > max(_WORK_BETWEEN_SNAPSHOTS_S, self._snapshot_cost / _SNAPSHOT_SHARE)
-                or self._tail_bytes > min(_BYTES_BETWEEN_SNAPSHOTS, self._retention.size / 4)
-            )
+        is_stale = (
+            now >= self._snapshot_by
+            or self._work > max(_WORK_BETWEEN_SNAPSHOTS_S, self._snapshot_cost / _SNAPSHOT_SHARE)
+            or self._tail_bytes > min(_BYTES_BETWEEN_SNAPSHOTS, self._retention.size / 4)
         )
+        due = self._needs_snapshot or (is_stale and self._error is None)
         backlog = self._core.intake.backlog
         if due and backlog.queues:
             self._overdue_since = min(self._overdue_since, now)
@@ -229,18 +220,15 @@ class Journal:
         position = self._position
         self._tail_bytes += self._size
         if with_snapshot:
-            parts = self._unstored_parts | capture(
-                self._core, Position(position.batch + 1, position.tickets, position.waiting)
-            )
+            parts = self._unstored_parts | capture(self._core, replace(position, batch=position.batch + 1))
             self._unstored_parts, self._needs_snapshot, self._dropping = {}, False, False
             self._work, self._tail_bytes, self._snapshot_cost = 0.0, 0, time.monotonic() - now
             self._snapshot_by = self._overdue_since = math.inf
         commit = Commit(position.batch + 1, msgpack.packb(self._records), parts)
         prunes = with_snapshot or now >= self._pruned_at + _PRUNE_EVERY_S
         self._pruned_at = now if prunes else self._pruned_at
-        future = self._writer.submit(
-            self._write, commit, (commit.number if parts else self._snapshot_at) if prunes else None
-        )
+        covered = commit.number if parts else self._snapshot_at
+        future = self._writer.submit(self._write, commit, covered if prunes else None)
         self._attempt = _Attempt(self._records, self._size, self._tickets, parts, future)
         self._records, self._tickets, self._size, self._write_at = [], [], 0, math.inf
         future.add_done_callback(lambda _: self._wake())

@@ -7,9 +7,10 @@ import msgpack
 
 from kfstream.errors import KfstreamError
 from kfstream.loading import compile_model
-from kfstream.protocol.requests import PutModel, read_request
+from kfstream.protocol.operations import PutModel, read_request
 from kfstream.service.core import Core
 from kfstream.service.durability.snapshots import Position, read_head, restore, stored_limits
+from kfstream.service.requests.handlers import carry_out, must_wait
 from kfstream.store import records
 from kfstream.store.interface import Store, damaged
 
@@ -55,6 +56,6 @@ def redo_request(core: Core, packed: bytes) -> None:
     with suppress(KfstreamError):
         if isinstance(request, PutModel):
             model = compile_model(request.model, limits=core.limits)
-        while request.op != "send" and core.must_wait(request):
+        while request.op != "send" and must_wait(core, request):
             core.intake.backlog.work(1.0)
-        core.answer(request, model)
+        carry_out(core, request, model)

@@ -31,34 +31,27 @@ class Position:
     waiting: dict[int, bytes] = field(default_factory=dict)  # requests stored but not applied
 
 
-def _session_key(name: Any) -> str:
-    return str(msgpack.packb(name).hex())
-
-
 def capture(core: Core, position: Position) -> Parts:
-    """The backlog must be empty. The next capture takes these parts to be stored."""
+    """The backlog must be empty. The caller must store these parts, since the next capture leaves them out."""
     registry, sessions, pack = core.registry, core.sessions, msgpack.Packer().pack
     parts: Parts = {("instance", id): None for id in registry.deleted}
     registry.deleted.clear()
     for name, fleet in registry.fleets.items():
+        engine = fleet.engine
         if not fleet.is_saved:
-            parts["model", name] = pack(
-                {"source": fleet.engine.model.source, "layout": layout_of(fleet.engine)}
-            )
+            parts["model", name] = pack({"source": engine.model.source, "layout": layout_of(engine)})
             fleet.is_saved = True
         for each in map(fleet.by_address.__getitem__, fleet.touched):
             parts["instance", each.id] = pack(
-                [each.params, each.initial, each.held[0], *save(fleet.engine, each.line)]
+                [each.params, each.initial, each.held[0], *save(engine, each.line)]
             )
         fleet.touched.clear()
     for name in sessions.touched:
         part = None
         if session := sessions.by_name.get(name):
-            replies = [
-                (seq, r.reply() if isinstance(r, Receipt) else r) for seq, r in session.replies.items()
-            ]
-            part = pack([name, session.floor, replies])
-        parts["session", _session_key(name)] = part
+            replies = [r.reply() if isinstance(r, Receipt) else r for r in session.replies.values()]
+            part = pack([name, session.floor, list(zip(session.replies, replies, strict=True))])
+        parts["session", pack(name).hex()] = part
     sessions.touched.clear()
     sizes = [len(registry.fleets), len(registry.instances), len(sessions.by_name)]
     return parts | head_part(core.store_id, position, core.limits, registry.outcomes(), sizes)
@@ -86,9 +79,8 @@ def read_head(store: Store) -> dict[str, Any] | None:
 
 
 def stored_limits(head: dict[str, Any]) -> Limits:
-    return Limits(
-        **{each.name: head["limits"][each.name] for each in fields(Limits) if each.name in head["limits"]}
-    )
+    known = {each.name for each in fields(Limits)}
+    return Limits(**{name: value for name, value in head["limits"].items() if name in known})
 
 
 def _read_session(part: bytes) -> tuple[Any, Session]:
@@ -104,9 +96,8 @@ def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
         stored = msgpack.unpackb(part)
         try:
             # It was within the limits when it came, and lowering them must not lose it.
-            fleet = registry.fleets[name] = Fleet(
-                compile_model(stored["source"], limits=_NO_LIMITS), core.limits, registry.expires
-            )
+            model = compile_model(stored["source"], limits=_NO_LIMITS)
+            fleet = registry.fleets[name] = Fleet(model, core.limits, registry.expires)
         except KfstreamError as error:
             raise StoreError(f"{store.name}: its model {name!r} cannot be loaded: {error}") from None
         fleet.is_saved = stored["layout"] == layout_of(fleet.engine)
@@ -123,7 +114,7 @@ def restore(core: Core, store: Store, head: dict[str, Any]) -> Position:
             owner.touched.clear()
     for _, part in store.parts("session"):
         core.sessions.restore(*_read_session(part))
-    for _, part in store.parts("estate"):
+    for _, part in store.parts("estate"):  # the stored name of inherited sessions
         estate = msgpack.unpackb(part)
         core.inherited.add(HashRange(*estate["share"]), map(_read_session, estate["sessions"]))
     if head["sizes"] != [len(registry.fleets), len(registry.instances), len(core.sessions.by_name)]:

@@ -19,10 +19,8 @@ class Access:
     def __init__(self, key: Path, allowed: Sequence[Path]) -> None:
         """Each of `allowed` is a public key's file, or a folder of them."""
         self._public, self._secret = read_key_pair(key)
-        files = [
-            file for path in allowed for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])
-        ]
-        self._allowed = set(map(read_public_key, files))
+        groups = (path.glob("*.key") if path.is_dir() else [path] for path in allowed)
+        self._allowed = {read_public_key(file) for files in groups for file in sorted(files)}
         if not self._allowed:
             raise ServiceError(
                 "bad_key", "no client is allowed: name their .key files, or a folder of them, with --allow"

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from kfstream.errors import ServiceError
 
+Counter, Gauge = CounterMetricFamily, GaugeMetricFamily
 _BUCKETS = [digit * 10.0**power for power in range(-5, 1) for digit in (1, 2.5, 5)]
 
 
@@ -21,53 +22,39 @@ class Metrics:
 
     def timers(self) -> list[Callable[[float], None]]:
         """For the seconds of each turn, and of each commit."""
-        meanings = {
-            "kfstream_latency_seconds": "From reading a group of messages to publishing its estimates.",
-            "kfstream_journal_commit_seconds": "The time of each synced commit.",
-        }
-        return [
-            Histogram(*each, buckets=_BUCKETS, registry=self._registry).observe for each in meanings.items()
-        ]
+        turn = "kfstream_latency_seconds", "From reading a group of messages to publishing its estimates."
+        commit = "kfstream_journal_commit_seconds", "The time of each synced commit."
+        both = turn, commit
+        return [Histogram(*each, buckets=_BUCKETS, registry=self._registry).observe for each in both]
 
     def collect(self) -> Iterator[Metric]:
         totals = self._totals()
         if "shards" in totals:
-            yield GaugeMetricFamily("kfstream_shards", "Shards.", totals["shards"])
-            yield GaugeMetricFamily("kfstream_shards_up", "Shards that are running.", totals["shards_up"])
-            yield CounterMetricFamily(
+            yield Gauge("kfstream_shards", "Shards.", totals["shards"])
+            yield Gauge("kfstream_shards_up", "Shards that are running.", totals["shards_up"])
+            yield Counter(
                 "kfstream_forwarder_dropped", "Messages that a shard could not take.", totals["dropped"]
             )
         if "outcomes" not in totals:  # a sum without one shard would make the counters seem to be reset
             return
         outcomes = dict(totals["outcomes"])
-        yield GaugeMetricFamily(
+        yield Gauge(
             "kfstream_held", "Measurements that wait for a jump to be confirmed.", outcomes.pop("held")
         )
-        measurements = CounterMetricFamily(
-            "kfstream_measurements", "Measurements, by outcome.", labels=["outcome"]
-        )
-        instances = GaugeMetricFamily("kfstream_instances", "Filters, by health.", labels=["health"])
+        measurements = Counter("kfstream_measurements", "Measurements, by outcome.", labels=["outcome"])
+        instances = Gauge("kfstream_instances", "Filters, by health.", labels=["health"])
         for family, counts in ((measurements, outcomes), (instances, totals["health"])):
             for label, count in counts.items():
                 family.add_metric([label], count)
             yield family
-        yield GaugeMetricFamily("kfstream_models", "Models.", totals["models"])
-        yield GaugeMetricFamily(
-            "kfstream_backlog_rows", "Measurements that wait for slow filters.", totals["backlog"]
-        )
+        yield Gauge("kfstream_models", "Models.", totals["models"])
+        yield Gauge("kfstream_backlog_rows", "Measurements that wait for slow filters.", totals["backlog"])
         if journal := totals["journal"]:
-            yield GaugeMetricFamily(
-                "kfstream_journal_bytes", "The size of the stored journal.", journal["bytes"]
-            )
-            yield GaugeMetricFamily(
-                "kfstream_journal_unstored_bytes", "Input not yet on disk.", journal["unstored_bytes"]
-            )
-            yield GaugeMetricFamily(
-                "kfstream_journal_failing", "1 while the store cannot be written.", bool(journal["error"])
-            )
-            yield CounterMetricFamily(
-                "kfstream_journal_failures", "Commits that failed.", journal["failures"]
-            )
+            unstored, is_failing = journal["unstored_bytes"], bool(journal["error"])
+            yield Gauge("kfstream_journal_bytes", "The size of the stored journal.", journal["bytes"])
+            yield Gauge("kfstream_journal_unstored_bytes", "Input not yet on disk.", unstored)
+            yield Gauge("kfstream_journal_failing", "1 while the store cannot be written.", is_failing)
+            yield Counter("kfstream_journal_failures", "Commits that failed.", journal["failures"])
 
     @contextmanager
     def served(self, host: str, port: int) -> Iterator[None]:

@@ -22,6 +22,7 @@ _INCOMING_QUEUE = 100_000
 _OUTGOING_QUEUE = 10_000
 # From one socket in one turn, so that a flood on it cannot keep the others waiting.
 _MESSAGES_A_TURN, _BYTES_A_TURN = 256, 1 << 20
+_KINDS = zmq.ROUTER, zmq.SUB, zmq.XPUB  # in the order of SOCKETS
 _NO_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
 _send_frame = zmq.backend.Socket.send  # without the wrapper for draft options, which triples its time
 
@@ -67,9 +68,7 @@ class Ports:
             with ExitStack() as opened:
                 try:
                     sockets = []
-                    for kind, address in zip(
-                        (zmq.ROUTER, zmq.SUB, zmq.XPUB), self.endpoints.values(), strict=True
-                    ):
+                    for kind, address in zip(_KINDS, self.endpoints.values(), strict=True):
                         sockets.append(opened.enter_context(_service_socket(context, kind, address, limits)))
                         if access:
                             access.guard(sockets[-1])

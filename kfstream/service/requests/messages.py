@@ -1,6 +1,4 @@
-"""Reading a request and wording its reply, for a single process, a shard and the front alike."""
-
-from typing import Any
+"""Reading a request and building its reply, for a single process, a shard and the front alike."""
 
 from kfstream import __version__
 from kfstream.errors import KfstreamError, ModelError, ServiceError
@@ -8,9 +6,9 @@ from kfstream.limits import Limits
 from kfstream.loading import compile_model
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol.codec import PROTOCOL, check_nesting, decode
-from kfstream.protocol.requests import PutModel, Request, read_request, unknown_fields
+from kfstream.protocol.operations import PutModel, Request, read_request, unknown_fields
+from kfstream.protocol.sharding import Fields
 
-Fields = dict[str, Any]
 # What may wait, from one peer and from all. A request counts as its size and this much more.
 _MOST_BYTES_OF_A_PEER, _MOST_BYTES, _BYTES_OF_A_CALL = 256 << 20, 1 << 30, 2048
 

@@ -11,10 +11,12 @@ import msgpack
 
 from kfstream.errors import KfstreamError, ServiceError
 from kfstream.model.compiled import CompiledModel
-from kfstream.protocol.requests import CHANGES, PutModel, Request
-from kfstream.service.core import Answer, Core, Fields
+from kfstream.protocol.operations import OPERATIONS, PutModel, Request
+from kfstream.protocol.sharding import Fields
+from kfstream.service.core import Core
 from kfstream.service.durability.journal import Journal, NoJournal, Ticket
 from kfstream.service.requests import messages
+from kfstream.service.requests.handlers import Answer, carry_out, must_wait
 from kfstream.service.stream.receipts import Receipt
 
 _log = logging.getLogger(__name__)
@@ -27,7 +29,7 @@ class _Call:
     packed: bytes
     request: Request | None = None
     ignored: list[str] = field(default_factory=list)
-    compiling: Future[CompiledModel] | None = None
+    model: Future[CompiledModel] | None = None  # compiled in another thread
     ticket: Ticket | None = None
     answer: Answer | KfstreamError | None = None
 
@@ -65,7 +67,7 @@ class RequestQueue:
         queue, size = self._queues.get(frames[0]) or _PeerQueue(), messages.weight(call.packed)
         # `hello` overtakes, as it is how a waiting client learns that we are alive.
         if call.answer is None and call.request and call.request.op == "hello":
-            call.answer = self._core.answer(call.request)
+            call.answer = carry_out(self._core, call.request)
             self._immediate.append(call)
         elif refusal := messages.refusal_if_busy(queue.size, self._size):
             call.answer = refusal
@@ -77,7 +79,7 @@ class RequestQueue:
             self._size += size
 
     def _drop_applied(self, call: _Call, fields: Fields, request: Request) -> None:
-        """What a shard of an earlier layout applied never reaches the journal."""
+        """Remove what a shard of an earlier layout has applied, before the request is journalled."""
         call.answer, rest = self._core.inherited.check(request)
         if rest is not None:
             call.request = request.model_copy(update={"body": rest})
@@ -90,7 +92,7 @@ class RequestQueue:
             while queue.arrived and self._store(queue.arrived[0]):
                 queue.storing.append(queue.arrived.popleft())
             while queue.storing and self._may_go(queue.storing[0], queue):
-                self._carry_out(call := queue.storing.popleft())
+                self._answer(call := queue.storing.popleft())
                 queue.answered.append(call)
                 if time.monotonic() > deadline:
                     self._queues[peer] = self._queues.pop(peer)  # the others go first next time
@@ -117,16 +119,16 @@ class RequestQueue:
         if call.answer is not None or call.request is None:
             return True
         if isinstance(call.request, PutModel):
-            if call.compiling is None:
-                call.compiling = self._compiler.submit(
+            if call.model is None:
+                call.model = self._compiler.submit(
                     messages.compile_sent, call.request.model, self._core.limits
                 )
-                call.compiling.add_done_callback(lambda _: self._wake())
-            if not call.compiling.done():
+                call.model.add_done_callback(lambda _: self._wake())
+            if not call.model.done():
                 return False
-            if call.compiling.exception():
+            if call.model.exception():
                 return True
-        if call.request.op in CHANGES:
+        if OPERATIONS[call.request.op].journalled:
             call.ticket = self._journal.request(call.packed)
         return True
 
@@ -134,12 +136,12 @@ class RequestQueue:
         if call.answer is not None or call.request is None or (call.ticket and call.ticket.error):
             return True
         if call.ticket:
-            return call.ticket.stored and not self._core.must_wait(call.request)
-        # A question must see what the same peer sent before it.
+            return call.ticket.stored and not must_wait(self._core, call.request)
+        # A query must see what the same peer sent before it.
         self._core.intake.flush()
         return not (self._core.intake.backlog.queues and any(map(_is_unfinished, queue.answered)))
 
-    def _carry_out(self, call: _Call) -> None:
+    def _answer(self, call: _Call) -> None:
         if call.answer is not None or call.request is None:
             return
         try:
@@ -147,7 +149,7 @@ class RequestQueue:
                 raise ServiceError("storage", f"nothing was changed: {call.ticket.error}")
             if call.ticket:
                 self._journal.applying(call.ticket)
-            call.answer = self._core.answer(call.request, call.compiling.result() if call.compiling else None)
+            call.answer = carry_out(self._core, call.request, call.model.result() if call.model else None)
         except KfstreamError as error:
             call.answer = error
         except Exception:

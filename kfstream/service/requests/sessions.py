@@ -1,17 +1,18 @@
 """Replies by (session, seq), so that a request that is sent again applies once."""
 
 from collections import OrderedDict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+
+from kfstream.protocol.operations import OPERATIONS, AboutOne, Request, Send
+from kfstream.protocol.sharding import Fields, HashRange, fleet_block, rows_of
 
 _REPLIES_OF_A_SESSION = 2048  # twice our clients' window
 _REPLIES = 100_000
 _SESSIONS = 100_000
-
-
-def fallback_reply(op: str) -> dict[str, Any]:
-    """For a repeat whose first reply is no longer known."""
-    return {"outcomes": {}} if op == "send" else {}
 
 
 @dataclass(slots=True)
@@ -69,3 +70,35 @@ class Sessions:
         self.touched.add(name)
         if not self.by_name[name].replies:
             del self._with_replies[name]
+
+
+class InheritedSessions:
+    """The sessions of the shards of earlier layouts, so that a request applies once across resharding.
+
+    They are kept by shard, because a fleet's block may have been applied on only some of them.
+    """
+
+    def __init__(self) -> None:
+        self.by_session: dict[Any, list[tuple[HashRange, Session]]] = {}
+
+    def add(self, hash_range: HashRange, sessions: Iterable[tuple[Any, Session]]) -> None:
+        for name, session in sessions:
+            self.by_session.setdefault(name, []).append((hash_range, session))
+
+    def check(self, request: Request) -> tuple[Fields | None, Fields | None]:
+        """The reply, if all of the request was applied; or else the rest of its body, if part of it was."""
+        operation = OPERATIONS[request.op]
+        if not operation.journalled or request.seq is None or not isinstance(request, AboutOne):
+            return None, None
+        applied = [
+            (old, reply)
+            for old, session in self.by_session[request.session]
+            if (reply := session.earlier_reply(request.seq, operation.fallback_reply)) is not None
+        ]
+        if not (applied and isinstance(request, Send) and (block := fleet_block(request.id, request.body))):
+            return next((reply for old, reply in applied if old.holds(request.id)), None), None
+        ids = (f"{request.id}/{key}" for key in request.body["keys"])
+        is_new = [not any(old.holds(id) for old, _ in applied) for id in ids]
+        if not any(is_new):
+            return operation.fallback_reply, None
+        return None, rows_of(request.body, block, np.flatnonzero(is_new))

@@ -13,6 +13,8 @@ from kfstream.service.registry import Fleet
 from kfstream.service.stream.receipts import Receipt
 from kfstream.timeline.records import Results
 
+Finish = Callable[[Results], None]
+
 
 @dataclass(eq=False, slots=True)
 class Job:
@@ -20,7 +22,7 @@ class Job:
     id: str  # of the message that brought it
     rows: IntMatrix
     out: Results
-    finish: Callable[[Results], None]
+    finish: Finish
     timelines: Collection[int]
     receipts: Collection[Receipt]
     done: int = 0
@@ -33,16 +35,14 @@ class Backlog:
         self.rows: Counter[str] = Counter()  # by id
         self.most_rows = most_rows
         self._runnable: deque[Job] = deque()
-        self._refusing_until = 0.0
+        self._refuse_until = 0.0
 
     def refuse_briefly(self) -> None:
-        """Something is waiting for the backlog to empty, so slow instances get no more for a moment."""
-        self._refusing_until = time.monotonic() + 1
+        """Refuse input for slow instances for a second, because something waits for the backlog to empty."""
+        self._refuse_until = time.monotonic() + 1
 
     def is_full(self, id: str) -> bool:
-        return id in self.rows and (
-            self.rows[id] >= self.most_rows or time.monotonic() < self._refusing_until
-        )
+        return id in self.rows and (self.rows[id] >= self.most_rows or time.monotonic() < self._refuse_until)
 
     def add(self, job: Job) -> None:
         for timeline in job.timelines:

@@ -1,4 +1,4 @@
-"""Events for subscribers and for the log, thinned so that a flood of faults is not a second flood."""
+"""Events for subscribers and for the log, rate-limited against a flood of bad input."""
 
 import logging
 import time
@@ -8,6 +8,7 @@ from typing import Any
 import msgpack
 
 from kfstream.protocol.addresses import event_topic
+from kfstream.protocol.sharding import Fields
 
 Publish = Callable[[bytes, bytes], None]  # a topic and a body
 
@@ -21,7 +22,7 @@ class Events:
     def __init__(self, publish: Publish) -> None:
         self._publish = publish
         self._sent: dict[tuple[str, str], int] = {}
-        self._waiting: dict[tuple[str, str], dict[str, Any]] = {}
+        self._waiting: dict[tuple[str, str], Fields] = {}
         self.due: float | None = None  # when `tick` has work
         self.silent = False
 
@@ -32,14 +33,7 @@ class Events:
             return
         if self.due is None:
             self.due = time.monotonic() + 1
-        event: dict[str, Any] = {
-            "id": id,
-            "kind": kind,
-            "message": message,
-            "count": count,
-            "t_ns": t_ns,
-            **more,
-        }
+        event: Fields = {"id": id, "kind": kind, "message": message, "count": count, "t_ns": t_ns} | more
         key = (id, kind)
         if key not in self._sent and len(self._sent) >= _IDS_AND_KINDS:
             key = ("", kind)
@@ -57,7 +51,7 @@ class Events:
                 self._send(event)
             self._sent, self._waiting, self.due = {}, {}, None
 
-    def _send(self, event: dict[str, Any]) -> None:
+    def _send(self, event: Fields) -> None:
         self._publish(event_topic(event["id"]), msgpack.packb(event))
         times = f" ({event['count']} like it)" if event["count"] > 1 else ""
         _log.warning("%r %s: %s%s", event["id"], event["kind"], event["message"], times)

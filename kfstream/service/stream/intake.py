@@ -1,4 +1,4 @@
-"""Bodies, checked and run. Measurements gather by model, and one kernel call runs each gathering."""
+"""Checking measurements and running them. They are batched by model, with one kernel call for each batch."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,18 +8,11 @@ import numpy as np
 
 from kfstream.errors import KfstreamError, MeasurementError, quoted, suggestion
 from kfstream.native.structs import IntMatrix
+from kfstream.protocol import measurements as wire
 from kfstream.protocol.codec import check_nesting
-from kfstream.protocol.measurements import (
-    BLOCK_FIELDS,
-    MEASUREMENT_FIELDS,
-    PLAIN_FIELDS,
-    Block,
-    is_block,
-    read_block,
-    read_measurement,
-)
+from kfstream.protocol.measurements import PLAIN_FIELDS, Block, is_block
 from kfstream.service.registry import Fleet, Instance, Registry
-from kfstream.service.stream.backlog import Backlog, Job
+from kfstream.service.stream.backlog import Backlog, Finish, Job
 from kfstream.service.stream.events import Events
 from kfstream.service.stream.packing import echo_of
 from kfstream.service.stream.publisher import Publisher, Source
@@ -27,28 +20,23 @@ from kfstream.service.stream.receipts import Receipt
 from kfstream.stamps import MAX_STAMP_NS
 from kfstream.timeline import records as r
 from kfstream.timeline.arrival import ROW_TAG, ROW_TIMELINE
-from kfstream.timeline.records import Results
 
 _MOST_UNKNOWN_FIELDS = 16
-_Gathering = tuple[list[bytes], list[Source]]  # rows, and what goes with each
+_Batch = tuple[list[bytes], list[Source]]  # rows, and what goes with each
 
 
 class Intake:
     def __init__(
         self, registry: Registry, publisher: Publisher, events: Events, on_refusal: Callable[[int], None]
     ) -> None:
-        """`on_refusal` gets the place in its body of each measurement that is not taken."""
-        self._registry, self._publisher, self._events, self._on_refusal = (
-            registry,
-            publisher,
-            events,
-            on_refusal,
-        )
+        """`on_refusal` gets the index in its body of each refused measurement."""
+        self._registry, self._publisher, self._events = registry, publisher, events
+        self._on_refusal = on_refusal
         self.backlog = Backlog(registry.limits.backlog)
-        self._gathered: dict[Fleet, _Gathering] = {}
+        self._batches: dict[Fleet, _Batch] = {}
 
     def take(self, id: str, body: Any, receipt: Receipt | None = None) -> None:
-        """Take a body for the next `flush`. Raises, having counted it, if none of it can be taken."""
+        """Add a body to the batch for the next `flush`. If all of it is refused, count it and raise."""
         instance = self._registry.instances.get(id)
         if instance and self._take_plain(instance, body, receipt):
             return
@@ -75,32 +63,31 @@ class Intake:
         self._registry.count_invalid(id, count)
         instance = self._registry.instances.get(id)
         if instance and instance.address not in self.backlog.queues:  # or a flood would add to the backlog
-            rows, sources = self._gathered.setdefault(instance.fleet, ([], []))
+            rows, sources = self._batches.setdefault(instance.fleet, ([], []))
             rows.append(instance.fleet.engine.writer.malformed(instance.address, len(rows), count))
             sources.append((None, None))
-        self._events.report(
-            id[: self._registry.limits.id_bytes].replace("\0", ""), "invalid", problem, count=count
-        )
+        shown_id = id[: self._registry.limits.id_bytes].replace("\0", "")
+        self._events.report(shown_id, "invalid", problem, count=count)
         if receipt:
             receipt.counts[r.INVALID] += count
             receipt.note(problem)
 
     def flush(self) -> bool:
-        """Run what has gathered. Says whether there was any."""
-        gathered, queues = self._gathered, self.backlog.queues
-        if not gathered:
+        """Run the batches. Returns whether there were any."""
+        batches, queues = self._batches, self.backlog.queues
+        if not batches:
             return False
-        self._gathered = {}
-        for fleet, (written, sources) in gathered.items():
+        self._batches = {}
+        for fleet, (written, sources) in batches.items():
             if queues or len(written) != 1:
-                self._run_gathering(fleet, written, sources)
+                self._run_batch(fleet, written, sources)
             elif fleet.single.run(written[0]):
                 self._publisher.single(fleet, sources[0])
             else:
                 self._publisher.each(fleet, sources, fleet.single.out)
         return True
 
-    def _run_gathering(self, fleet: Fleet, written: list[bytes], sources: list[Source]) -> None:
+    def _run_batch(self, fleet: Fleet, written: list[bytes], sources: list[Source]) -> None:
         immediate, waiting, queues = fleet.engine.as_words(b"".join(written)), [], self.backlog.queues
         if queues:
             waits = np.array([each in queues for each in immediate[:, ROW_TIMELINE].tolist()], bool)
@@ -115,49 +102,25 @@ class Intake:
     def extrapolate(self, fleet: Fleet, stamps: Sequence[tuple[Instance, int]]) -> None:
         """Publish where silent instances should be at these times."""
         self.flush()
-        rows = b"".join(
-            fleet.engine.writer.request(each.address, 0, r.EXTRAPOLATE, t_ns) for each, t_ns in stamps
-        )
-        self._run_whole(
-            fleet,
-            fleet.name,
-            fleet.engine.as_words(rows),
-            partial(self._publisher.extrapolations, fleet),
-            None,
-        )
+        engine, finish = fleet.engine, partial(self._publisher.extrapolations, fleet)
+        rows = b"".join(engine.writer.request(each.address, 0, r.EXTRAPOLATE, t_ns) for each, t_ns in stamps)
+        self._run_whole(fleet, fleet.name, engine.as_words(rows), finish, None)
 
     def _defer(self, fleet: Fleet, rows: IntMatrix, sources: Sequence[Source]) -> None:
-        """A job for each instance, so that the quick ones are soon through."""
+        """Put rows in the backlog, with a job for each instance, so that quick ones need not wait for slow ones."""
         rows = rows[np.argsort(rows[:, ROW_TIMELINE], kind="stable")]
         for own in np.split(rows, np.flatnonzero(np.diff(rows[:, ROW_TIMELINE])) + 1):
             timeline, own = own.item(0, ROW_TIMELINE), own.copy()
             kept = [sources[tag] for tag in own[:, ROW_TAG].tolist()]
             own[:, ROW_TAG] = np.arange(len(own))
-            finish, receipts = (
-                partial(self._publisher.each, fleet, kept),
-                [receipt for _, receipt in kept if receipt],
-            )
-            self.backlog.add(
-                Job(
-                    fleet,
-                    fleet.by_address[timeline].id,
-                    own,
-                    fleet.results_for(own),
-                    finish,
-                    [timeline],
-                    receipts,
-                )
-            )
+            id, finish = fleet.by_address[timeline].id, partial(self._publisher.each, fleet, kept)
+            receipts = [receipt for _, receipt in kept if receipt]
+            self.backlog.add(Job(fleet, id, own, fleet.results_for(own), finish, [timeline], receipts))
 
     def _run_whole(
-        self,
-        fleet: Fleet,
-        id: str,
-        rows: IntMatrix,
-        finish: Callable[[Results], None],
-        receipt: Receipt | None,
+        self, fleet: Fleet, id: str, rows: IntMatrix, finish: Finish, receipt: Receipt | None
     ) -> None:
-        """Rows whose results are announced together."""
+        """Run rows whose results are published together."""
         out, done, queues = fleet.results_for(rows), 0, self.backlog.queues
         if not queues or queues.keys().isdisjoint(rows[:, ROW_TIMELINE].tolist()):
             done = fleet.run_slice(rows, out, 0)
@@ -169,11 +132,11 @@ class Intake:
             self.backlog.add(Job(fleet, id, rows, out, finish, timelines, [receipt] if receipt else [], done))
 
     def _take_plain(self, instance: Instance, fields: Any, receipt: Receipt | None) -> bool:
-        """The short way, for most measurements. False if this is not one of them."""
+        """The fast path for the usual measurement. Returns False if it does not apply."""
         if type(fields) is not dict or not PLAIN_FIELDS.issuperset(fields):
             return False
         fleet, get = instance.fleet, fields.get
-        rows, sources = self._gathered.get(fleet) or self._gathered.setdefault(fleet, ([], []))
+        rows, sources = self._batches.get(fleet) or self._batches.setdefault(fleet, ([], []))
         tag, n = len(rows), get("n")
         written = fleet.engine.writer.plain(
             instance.address, tag, get("t"), get("t_ns"), get("sensor"), get("z"), n
@@ -187,17 +150,15 @@ class Intake:
     def _take_measurement(
         self, fleet: Fleet, id: str, fields: Any, receipt: Receipt | None, place: int | None
     ) -> None:
-        rows, sources = self._gathered.get(fleet) or self._gathered.setdefault(fleet, ([], []))
+        rows, sources = self._batches.get(fleet) or self._batches.setdefault(fleet, ([], []))
         instance = self._registry.instances.get(id)
-        has_unknown = type(fields) is dict and not fields.keys() <= MEASUREMENT_FIELDS
+        has_unknown = type(fields) is dict and not fields.keys() <= wire.MEASUREMENT_FIELDS
         try:
             if has_unknown:
                 check_nesting(fields, self._registry.limits)
-            measurement = read_measurement(fields)
+            measurement = wire.read_measurement(fields)
             if instance is None:
-                fleet.engine.writer.measurement(
-                    0, 0, measurement
-                )  # a bad message must not create an instance
+                fleet.engine.writer.measurement(0, 0, measurement)  # check it before creating an instance
                 instance = self._registry.create(id)
             row, z = fleet.engine.writer.measurement(instance.address, len(rows), measurement)
         except KfstreamError as error:
@@ -207,7 +168,7 @@ class Intake:
             rows.append(row)
             sources.append((echo_of(z, measurement), receipt))
         if has_unknown:
-            self._warn_of_fields(id, fields, MEASUREMENT_FIELDS, receipt)
+            self._warn_of_fields(id, fields, wire.MEASUREMENT_FIELDS, receipt)
         if len(rows) >= fleet.most_rows:
             self.flush()
 
@@ -223,12 +184,12 @@ class Intake:
                     receipt.note(problem)
 
     def _take_block(self, fleet: Fleet, id: str, body: Any, receipt: Receipt | None) -> None:
-        block = read_block(body)
+        block = wire.read_block(body)
         if block.keys is not None and id != fleet.name:
             raise MeasurementError(f"block: with keys, the id is the model's name, {quoted(fleet.name)}")
-        if not body.keys() <= BLOCK_FIELDS:
+        if not body.keys() <= wire.BLOCK_FIELDS:
             check_nesting(body, self._registry.limits)
-            self._warn_of_fields(id, body, BLOCK_FIELDS, receipt)
+            self._warn_of_fields(id, body, wire.BLOCK_FIELDS, receipt)
         rows = fleet.engine.writer.block(block)
         words = fleet.engine.as_words(rows)
         if (addresses := self._known_timelines(fleet, id, block)) is not None:
@@ -241,7 +202,7 @@ class Intake:
         self._run_whole(fleet, id, words, finish, receipt)
 
     def _known_timelines(self, fleet: Fleet, id: str, block: Block) -> Any:
-        """All at once, unless a row has to be refused or its instance created."""
+        """The addresses of the rows' timelines. None if a row has to be refused or its instance created."""
         if not -MAX_STAMP_NS <= block.t_ns.min(initial=0) <= block.t_ns.max(initial=0) <= MAX_STAMP_NS:
             return None
         try:

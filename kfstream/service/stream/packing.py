@@ -1,26 +1,26 @@
 """Estimates as they go on the wire."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import msgpack
 import numpy as np
 
 from kfstream.native.structs import Matrix, Vector
-from kfstream.protocol.estimates import Estimate, echoed
+from kfstream.protocol.estimates import FORMS, Form, echoed
 from kfstream.protocol.measurements import Block, Measurement
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
+from kfstream.timeline.results import optional_values, shown_metadata
 
 # What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
 Echo = tuple[Sequence[float], dict[str, Any] | None]
-_ECHOED = ("truth", "u", "R", "params", "n")
+_ECHOED = [name for name, form in FORMS.items() if form is Form.ECHO]
 _STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
 _PACKED_ZERO = msgpack.packb(0.0)
 _BIN_32 = b"\xc6"
-_PLACEHOLDERS = len(msgpack.packb({"x": None, "P": None})) - 1
 _MOST_BYTES_AT_ONCE = 1 << 16
 
 
@@ -36,10 +36,15 @@ class EstimatePacker:
     a fixed size, so NumPy writes them straight into copies of one packed example.
     """
 
-    def __init__(self, states: int, sensor_names: Sequence[str | None]) -> None:
+    def __init__(
+        self, states: int, sensor_names: Sequence[str | None], optional: Collection[str] = ()
+    ) -> None:
         self._packer = msgpack.Packer(buf_size=1024)
         self._pack, self._states, self._sensor_names = self._packer.pack, states, sensor_names
-        self._example = self.moments_of(np.zeros(states), np.zeros((states, states)))
+        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
+        # `pack` puts these last, so that its map has the right count, and then replaces them with the moments.
+        self._placeholders = dict.fromkeys(("x", "P", *optional))
+        self._cut = slice(1 - len(self._pack(self._placeholders)))
         self._make_room(1)
 
     def _make_room(self, rows: int) -> None:
@@ -50,11 +55,19 @@ class EstimatePacker:
         self._x = np.ndarray((rows, n), ">f8", self._bytes, x_at, (size, len(_PACKED_ZERO)))
         self._P = np.ndarray((rows, n, n), ">f8", self._bytes, P_at, (size, row, len(_PACKED_ZERO)))
 
-    def moments_of(self, x: Vector, P: Matrix) -> bytes:
-        return self._pack({"x": x.tolist(), "P": P.tolist()})[1:]  # type: ignore[no-any-return]
+    def moments_of(self, x: Vector, P: Matrix, out: Results, index: int) -> bytes:
+        """A result's x, P and optional fields, as the entries of a packed map."""
+        values = {"x": x.tolist(), "P": P.tolist()}
+        return self._pack(values | optional_values(out, index) if out.optional else values)[1:]  # type: ignore[no-any-return]
 
     def moments(self, out: Results) -> Iterator[bytes]:
         """`moments_of` each result."""
+        packed = self._states_and_covariances(out)
+        if out.optional:
+            return (each + self._pack(optional_values(out, index))[1:] for index, each in enumerate(packed))
+        return packed
+
+    def _states_and_covariances(self, out: Results) -> Iterator[bytes]:
         size, end = len(self._example), out.count
         most = max(1, _MOST_BYTES_AT_ONCE // size)
         for first in range(0, end, most):
@@ -67,7 +80,7 @@ class EstimatePacker:
                 yield packed[at : at + size]  # type: ignore[misc]
 
     def pack(self, id: str, metadata: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
-        outcome, _, _, seq, t_ns, stamp, sensor, _, health, _, _ = metadata
+        outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
         fields = {
             "id": id,
             "seq": seq,
@@ -82,8 +95,8 @@ class EstimatePacker:
             fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
             if echo[1]:
                 fields |= echo[1]
-        fields["x"] = fields["P"] = None
-        return self._pack(fields)[:-_PLACEHOLDERS] + moments  # type: ignore[no-any-return]
+        fields |= self._placeholders
+        return self._pack(fields)[self._cut] + moments  # type: ignore[no-any-return]
 
     def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
         """The estimate block for some rows of the results."""
@@ -91,7 +104,8 @@ class EstimatePacker:
         if out.eventful or len(metadata) != len(z):  # else each row of the block has its estimate
             tags = metadata[:, r.TAG]
             z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
-        plain = {"id": id, "sensor": self._sensor_names[sensor]} | ({} if keys is None else {"keys": keys})
+        plain: dict[str, Any] = {} if keys is None else {"keys": keys}
+        plain |= {"id": id, "sensor": self._sensor_names[sensor]}
         arrays = {
             "seq": metadata[:, r.SEQ].copy(),
             "t_ns": metadata[:, r.TIME].copy(),
@@ -101,25 +115,13 @@ class EstimatePacker:
             "reading_t_ns": metadata[:, r.STAMP].copy(),
             "z": z,
         }
+        for name, names in out.optional.items():
+            columns = [column.tobytes() for column in getattr(out, name)[rows].T]
+            plain[name] = dict(zip(names, columns, strict=True)) if names else columns[0]
         parts = [self._packer.pack_map_header(len(plain) + len(arrays) + 2), self._pack(plain)[1:]]
         for key, array in arrays.items():  # the packer would copy each of them three times more
             parts += self._pack(key), _BIN_32 + array.nbytes.to_bytes(4, "big"), array.data
-        # These words come packed already, each padded with zeros.
-        for key, words in (
-            ("status", _STATUSES[metadata[:, r.OUTCOME]]),
-            ("health", _HEALTHS[metadata[:, r.HEALTH]]),
-        ):
-            parts += (
-                self._pack(key),
-                self._packer.pack_array_header(len(words)),
-                words.tobytes().translate(None, b"\0"),
-            )
+        for key, words, column in (("status", _STATUSES, r.OUTCOME), ("health", _HEALTHS, r.HEALTH)):
+            packed = words[metadata[:, column]].tobytes().translate(None, b"\0")  # NumPy pads them with zeros
+            parts += self._pack(key), self._packer.pack_array_header(len(metadata)), packed
         return b"".join(parts)
-
-
-def reply_fields(estimate: Estimate) -> dict[str, Any]:
-    named = {
-        name: getattr(estimate, name)
-        for name in ("id", "seq", "t", "t_ns", "status", "sensor", "nis", "health")
-    }
-    return named | {"x": estimate.x.tolist(), "P": estimate.P.tolist()}

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from kfstream.timeline.records import Results
 
 # What goes with a row, by its tag.
 Source = tuple[Echo | None, Receipt | None]
+_routing = itemgetter(r.OUTCOME, r.NOTES, r.TAG, r.TIMELINE)
 
 
 class Publisher:
@@ -30,7 +32,7 @@ class Publisher:
         columns = out.metadata[:count].tolist(), fleet.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
         for metadata, moments, nis in zip(*columns, strict=True):
-            outcome, notes, tag, _, _, _, _, address, _, _, _ = metadata
+            outcome, notes, tag, address = _routing(metadata)
             instance = by_address[address]
             echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
             if receipt:
@@ -51,12 +53,12 @@ class Publisher:
             fleet.note_activity(refused, estimated=False)
 
     def single(self, fleet: Fleet, source: Source) -> None:
-        """`each`, for an uneventful result of the fleet's `single`."""
+        """The fast path of `each`, for one estimate with no notes in `fleet.single`."""
         single, packer, (echo, receipt) = fleet.single, fleet.packer, source
         metadata = single.metadata.tolist()
         instance = fleet.by_address[metadata[r.TIMELINE]]
         if self.publish:
-            moments = packer.moments_of(single.x, single.P)
+            moments = packer.moments_of(single.x, single.P, single.out, 0)
             self.publish(instance.topic, packer.pack(instance.id, metadata, moments, single.nis[0], echo))
         if receipt:
             receipt.counts[metadata[r.OUTCOME]] += 1
@@ -67,11 +69,9 @@ class Publisher:
         outcomes = metadata[:, r.OUTCOME]
         own = np.ones(out.count, bool)
         held_here: dict[Instance, int] = {}
-        eventful = (
-            np.flatnonzero((outcomes > r.GATED) | (metadata[:, r.NOTES] != 0)).tolist()
-            if out.eventful
-            else ()
-        )
+        eventful = []
+        if out.eventful:
+            eventful = np.flatnonzero((outcomes > r.GATED) | (metadata[:, r.NOTES] != 0)).tolist()
         for index in eventful:
             row = metadata[index].tolist()
             instance = fleet.by_address[row[r.TIMELINE]]
@@ -95,7 +95,7 @@ class Publisher:
         fleet.note_activity(metadata[: out.count if block.keys else 1, r.TIMELINE].tolist(), estimated)
 
     def extrapolations(self, fleet: Fleet, out: Results) -> None:
-        """Those that are finite will be asked for again."""
+        """Publish those that are finite, and schedule the next for each."""
         now = time.monotonic()
         for index, metadata in enumerate(out.metadata[: out.count].tolist()):
             if metadata[r.OUTCOME] == r.PREDICTED:
@@ -114,7 +114,7 @@ class Publisher:
     def _publish_one(self, instance: Instance, out: Results, index: int, echo: Echo | None) -> None:
         if self.publish:
             packer, metadata = instance.fleet.packer, out.metadata[index].tolist()
-            moments = packer.moments_of(out.x[index], out.P[index])
+            moments = packer.moments_of(out.x[index], out.P[index], out, index)
             self.publish(
                 instance.topic, packer.pack(instance.id, metadata, moments, out.nis.item(index), echo)
             )
@@ -123,9 +123,8 @@ class Publisher:
         engine = instance.fleet.engine
         for kind, message in describe(engine.rules, metadata, engine.writer.sensor_names[metadata[r.SENSOR]]):
             if kind == "health":
-                self._events.report(
-                    instance.id, kind, message, metadata[r.TIME], health=HEALTH[metadata[r.HEALTH]]
-                )
+                health = HEALTH[metadata[r.HEALTH]]
+                self._events.report(instance.id, kind, message, metadata[r.TIME], health=health)
                 continue
             self._events.report(instance.id, kind, message, metadata[r.STAMP])
             if receipt:

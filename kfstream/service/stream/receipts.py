@@ -3,9 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from kfstream.protocol.outcomes import OUTCOMES
-
-_MOST_PROBLEMS = 10
+from kfstream.protocol.outcomes import MOST_PROBLEMS, OUTCOMES
 
 
 @dataclass(slots=True)
@@ -16,15 +14,14 @@ class Receipt:
     _reply: dict[str, Any] | None = None
 
     def note(self, problem: str) -> None:
-        if len(self.problems) < _MOST_PROBLEMS:
+        if len(self.problems) < MOST_PROBLEMS:
             self.problems.append(problem)
 
     def reply(self) -> dict[str, Any]:
         """Once given it stays the same, whatever becomes of a held measurement."""
         if self._reply is None:
-            self._reply = {
-                "outcomes": {name: count for name, count in zip(OUTCOMES, self.counts, strict=True) if count}
-            }
+            outcomes = {name: count for name, count in zip(OUTCOMES, self.counts, strict=True) if count}
+            self._reply = {"outcomes": outcomes}
             if self.problems:
                 self._reply["problems"] = self.problems[:]
         return self._reply

@@ -1,4 +1,4 @@
-"""A connection to PostgreSQL that rides out its restart."""
+"""A connection to PostgreSQL that reconnects after the database restarts."""
 
 import logging
 import time
@@ -56,7 +56,7 @@ class RetryingConnection:
         self._connection: Connection | None = None
 
     def run(self, work: Callable[[Connection], Result], patience: float = PATIENCE_S) -> Result:
-        """`work` is run again if the connection breaks or a lock is busy, so it must bear that."""
+        """`work` is run again if the connection breaks or a lock is busy, so it must be safe to repeat."""
         deadline, has_warned = time.monotonic() + patience, False
         while True:
             try:

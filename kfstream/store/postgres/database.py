@@ -35,10 +35,8 @@ _LOCK_PATIENCE_S, _RELOCK_EVERY_S = 2.0, 1.0
 class Database:
     def __init__(self, url: str, serving: bool) -> None:
         self._url, self._owner = url, secrets.token_hex(8) if serving else None
-        self._database, self._locker = (
-            RetryingConnection(url, "kfstream"),
-            RetryingConnection(url, "kfstream lock"),
-        )
+        self._database = RetryingConnection(url, "kfstream")
+        self._locker = RetryingConnection(url, "kfstream lock")
         self.name = self._database.name
         self._locked: Connection | None = None
         self._closing = threading.Event()

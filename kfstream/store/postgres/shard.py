@@ -54,9 +54,8 @@ class PostgresStore:
     """`owner` is the token of the service that it serves. Without one it is only read."""
 
     def __init__(self, url: str, service: str, store: int, owner: str | None) -> None:
-        self._database = RetryingConnection(
-            url, f"kfstream {service} store {store}" if owner else "kfstream reader"
-        )
+        application = f"kfstream {service} store {store}" if owner else "kfstream reader"
+        self._database = RetryingConnection(url, application)
         self.name, self._store = self._database.name, store
         self._patience = PATIENCE_S
         self._epoch = self._database.run(lambda connection: self._claim(connection, owner)) if owner else None
@@ -75,9 +74,8 @@ class PostgresStore:
     def _pages(self, query: str, after: Any, size: int, **values: Any) -> Iterator[tuple[Any, ...]]:
         """The rows of a query that is ordered by its first column."""
         while True:
-            page = self._database.rows(
-                f"{query} ORDER BY 1 LIMIT {size}", {"store": self._store, "after": after} | values
-            )
+            values |= {"store": self._store, "after": after}
+            page = self._database.rows(f"{query} ORDER BY 1 LIMIT {size}", values)
             yield from page
             if len(page) < size:
                 return
@@ -87,11 +85,8 @@ class PostgresStore:
         query = """SELECT digest, key, checksum, part FROM kfstream_snapshot
             WHERE store = %(store)s AND kind = %(kind)s AND digest > %(after)s"""
         found = self._pages(query, b"", _ROWS_AT_ONCE["parts"], kind=kind)
-        return rows.checked_parts(
-            self.name,
-            kind,
-            ((key.decode(errors="replace"), checksum, part) for _, key, checksum, part in found),
-        )
+        decoded = ((key.decode(errors="replace"), checksum, part) for _, key, checksum, part in found)
+        return rows.checked_parts(self.name, kind, decoded)
 
     def batches(self, after: int) -> Iterator[tuple[int, bytes]]:
         query = "SELECT number, checksum, batch FROM kfstream_journal WHERE store = %(store)s AND number > %(after)s"
@@ -111,10 +106,8 @@ class PostgresStore:
             with connection.transaction():
                 self._fence(connection)
                 batch = {"number": commit.number, "batch": commit.batch, "written": time.time()}
-                checksum = rows.batch_checksum(commit.number, commit.batch)
-                if not connection.execute(
-                    _PUT_BATCH, batch | {"store": self._store, "checksum": checksum}
-                ).rowcount:
+                batch |= {"store": self._store, "checksum": rows.batch_checksum(commit.number, commit.batch)}
+                if not connection.execute(_PUT_BATCH, batch).rowcount:
                     raise LostStoreError(
                         f"{self.name}: has lost commits, as after a failover to a replica that was behind"
                     )
@@ -124,7 +117,7 @@ class PostgresStore:
         try:
             self._database.run(write, self._patience)
         except StoreError as error:
-            self._patience = 0  # those who wait are told at once, until it works again
+            self._patience = 0  # fail at once from now on, until it works again
             if is_in_doubt and not isinstance(error, LostStoreError):
                 # To refuse its requests would be as wrong as to acknowledge them.
                 raise LostStoreError(f"{error}; whether the last commit was stored is unknown") from None
@@ -141,9 +134,8 @@ class PostgresStore:
                 if room <= 0:
                     groups.append([])
                     room = _BYTES_AT_ONCE
-                groups[-1].append(
-                    (kind, _digest(key), key.encode(), rows.part_checksum(kind, key, part), part)
-                )
+                checksum = rows.part_checksum(kind, key, part)
+                groups[-1].append((kind, _digest(key), key.encode(), checksum, part))
                 room -= len(part)
         for group in groups:
             connection.execute(_PUT_PARTS, [self._store, *map(list, zip(*group, strict=True))])
