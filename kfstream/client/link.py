@@ -40,7 +40,7 @@ _Part = tuple[Call, bytes]
 
 
 @dataclass(frozen=True)
-class Wiring:
+class LinkContext:
     """What a client's links share."""
 
     context: Context
@@ -50,10 +50,14 @@ class Wiring:
 
 class Link:
     def __init__(
-        self, wiring: Wiring, address: str, on_hello: Callable[[Reply], None] | None, run: str | None = None
+        self,
+        shared: LinkContext,
+        address: str,
+        on_hello: Callable[[Reply], None] | None,
+        run: str | None = None,
     ) -> None:
         """A link to a shard talks only to its `run`, since another process may have taken the port."""
-        self._wiring, self.address, self._on_hello, self._run = wiring, address, on_hello, run
+        self._shared, self.address, self._on_hello, self._run = shared, address, on_hello, run
         self._waiting: deque[_Part] = deque()
         self._in_flight: dict[bytes, _Part] = {}
         self._socket: Any = None
@@ -77,7 +81,7 @@ class Link:
         self._waiting.append((call, packed))
 
     def take_back(self) -> list[Call]:
-        """Those that it has not answered."""
+        """Remove and return the unanswered calls."""
         calls = [call for call, _ in (*self._in_flight.values(), *self._waiting)]
         self._in_flight.clear()
         self._waiting.clear()
@@ -95,7 +99,7 @@ class Link:
             self._lose_connection(recv_monitor_message(self._monitor)["event"], now)
 
     def write(self, now: float, patience: float, ping_every: float | None = None) -> None:
-        """With `ping_every` it keeps in touch even when it has nothing to ask."""
+        """With `ping_every` it sends `hello` even when it has no requests."""
         if not self.is_busy and ping_every is None:
             self._heard = 0.0
             return
@@ -122,7 +126,7 @@ class Link:
         if self._socket is not None:
             self._socket.disable_monitor()
             for owned in (self._monitor, self._socket):
-                self._wiring.poller.unregister(owned)
+                self._shared.poller.unregister(owned)
                 owned.close(linger=0)
         self._socket = self._monitor = self._hello = None
         self._waiting.extendleft(reversed(self._in_flight.values()))
@@ -134,9 +138,8 @@ class Link:
         # A server that is stopping also hangs up in the handshake, so only a clear refusal ends the trying.
         self._hint = _WRONG_KEYS if event & _HANDSHAKE_FAILURES else self._usual_hint
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self.fail_all(
-                ServiceError("denied", f"the service at {self.address} does not allow this client's key")
-            )
+            problem = f"the service at {self.address} does not allow this client's key"
+            self.fail_all(ServiceError("denied", problem))
 
     def connect(self, now: float) -> None:
         """Unless it is connected, or has just tried."""
@@ -151,19 +154,17 @@ class Link:
             self.fail_all(ServiceError("limit", f"cannot open a socket to {self.address}: {error}"))
 
     def _open(self, now: float) -> None:
-        self._socket = open_socket(self._wiring.context, zmq.DEALER, self.address)
-        if self._wiring.credentials:
-            self._wiring.credentials.show_on(self._socket)
+        self._socket = open_socket(self._shared.context, zmq.DEALER, self.address)
+        if self._shared.credentials:
+            self._shared.credentials.show_on(self._socket)
         # ZeroMQ's own reconnect would deliver queued requests ahead of earlier ones that were lost.
         # It is put off, not switched off: -1 can cut a reply between its frames, which aborts the process.
         self._socket.reconnect_ivl = 86_400_000
         self._socket.sndhwm = self._socket.rcvhwm = 0
-        self._monitor = self._socket.get_monitor_socket(
-            zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES,
-            f"inproc://monitor-{secrets.token_hex(8)}",
-        )
-        self._wiring.poller.register(self._socket, zmq.POLLIN)
-        self._wiring.poller.register(self._monitor, zmq.POLLIN)
+        events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | _HANDSHAKE_FAILURES
+        self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{secrets.token_hex(8)}")
+        self._shared.poller.register(self._socket, zmq.POLLIN)
+        self._shared.poller.register(self._monitor, zmq.POLLIN)
         self._pinged = now
         with suppress(zmq.ZMQError):
             self._socket.connect(self.address)

@@ -9,7 +9,7 @@ from contextlib import closing
 
 from kfstream.client.calls import content
 from kfstream.client.connection import Connection
-from kfstream.cluster.keeping import Shards
+from kfstream.cluster.supervision import Shards
 from kfstream.errors import NoServiceError, ServiceError
 from kfstream.protocol.addresses import from_here
 from kfstream.protocol.keys import Credentials
@@ -31,7 +31,7 @@ class Models:
         self._closed = False
 
     def agree(self, replace: bool) -> None:
-        """At the start, since a crash can come between the first shard's change and the others'."""
+        """Copy the first shard's models to the rest at the start, since a crash can interrupt a change."""
         with self._lock:
             self.sources = self._ask(0, {"op": "models"})["models"]
             with ThreadPoolExecutor(_SHARDS_AT_ONCE) as pool:
@@ -76,11 +76,11 @@ class Models:
             return next(iter(list(pool.map(lambda shard: self._ask(shard, request), shards))), {})
 
     def _ask(self, shard: int, request: Fields) -> Fields:
-        """Wherever the shard is by now. These requests bear repeating."""
+        """Retry at the shard's newest address. These requests are safe to repeat."""
         deadline = time.monotonic() + PATIENCE_S
         while True:
-            place = self._shards.newest[shard] or {}
-            address, run = from_here(place["control"]), place["run"]
+            info = self._shards.newest[shard] or {}
+            address, run = from_here(info["control"]), info["run"]
             with closing(Connection(address, _SECONDS_AN_ATTEMPT, self._credentials, run)) as connection:
                 try:
                     return content(connection.submit(request).result())

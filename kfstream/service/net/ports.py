@@ -14,7 +14,7 @@ from kfstream.errors import ServiceError
 from kfstream.limits import Limits
 from kfstream.protocol.addresses import SOCKETS, endpoint
 from kfstream.protocol.sockets import Context, Socket, next_message, open_socket
-from kfstream.service.access import Access
+from kfstream.service.net.access import Access
 
 _log = logging.getLogger(__name__)
 # Messages queued for each peer. Past these a sender is slowed, and a reader misses estimates or replies.
@@ -22,6 +22,7 @@ _INCOMING_QUEUE = 100_000
 _OUTGOING_QUEUE = 10_000
 # From one socket in one turn, so that a flood on it cannot keep the others waiting.
 _MESSAGES_A_TURN, _BYTES_A_TURN = 256, 1 << 20
+_KINDS = zmq.ROUTER, zmq.SUB, zmq.XPUB  # in the order of SOCKETS
 _NO_WAIT, _MORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
 _send_frame = zmq.backend.Socket.send  # without the wrapper for draft options, which triples its time
 
@@ -67,9 +68,7 @@ class Ports:
             with ExitStack() as opened:
                 try:
                     sockets = []
-                    for kind, address in zip(
-                        (zmq.ROUTER, zmq.SUB, zmq.XPUB), self.endpoints.values(), strict=True
-                    ):
+                    for kind, address in zip(_KINDS, self.endpoints.values(), strict=True):
                         sockets.append(opened.enter_context(_service_socket(context, kind, address, limits)))
                         if access:
                             access.guard(sockets[-1])
@@ -109,7 +108,7 @@ class Upstream:
                 "bad_address", f"--subscribe {address}: expected tcp://HOST:PORT or ipc://PATH"
             ) from None
 
-    def tend(self, ready: dict[Socket, int], now: float) -> None:
+    def reconnect_if_due(self, ready: dict[Socket, int], now: float) -> None:
         """ZeroMQ reconnects by itself, except after a message past its size limit."""
         if self.monitor in ready:
             lost = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED

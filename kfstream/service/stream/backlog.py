@@ -9,18 +9,20 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from kfstream.native.structs import IntMatrix
-from kfstream.service.receipts import Receipt
-from kfstream.service.registry import Host
+from kfstream.service.registry import Fleet
+from kfstream.service.stream.receipts import Receipt
 from kfstream.timeline.records import Results
+
+Finish = Callable[[Results], None]
 
 
 @dataclass(eq=False, slots=True)
 class Job:
-    host: Host
+    fleet: Fleet
     id: str  # of the message that brought it
     rows: IntMatrix
     out: Results
-    finish: Callable[[Results], None]
+    finish: Finish
     timelines: Collection[int]
     receipts: Collection[Receipt]
     done: int = 0
@@ -33,14 +35,14 @@ class Backlog:
         self.rows: Counter[str] = Counter()  # by id
         self.most_rows = most_rows
         self._runnable: deque[Job] = deque()
-        self._closed_until = 0.0
+        self._refuse_until = 0.0
 
-    def close_for_now(self) -> None:
-        """Something is waiting for the backlog to empty, so slow instances get no more for a moment."""
-        self._closed_until = time.monotonic() + 1
+    def refuse_briefly(self) -> None:
+        """Refuse input for slow instances for a second, because something waits for the backlog to empty."""
+        self._refuse_until = time.monotonic() + 1
 
     def is_full(self, id: str) -> bool:
-        return id in self.rows and (self.rows[id] >= self.most_rows or time.monotonic() < self._closed_until)
+        return id in self.rows and (self.rows[id] >= self.most_rows or time.monotonic() < self._refuse_until)
 
     def add(self, job: Job) -> None:
         for timeline in job.timelines:
@@ -57,7 +59,7 @@ class Backlog:
         deadline = time.monotonic() + seconds
         while self._runnable:
             job = self._runnable.popleft()
-            job.done = job.host.run_slice(job.rows, job.out, job.done)
+            job.done = job.fleet.run_slice(job.rows, job.out, job.done)
             if job.done < len(job.rows):
                 self._runnable.append(job)
             else:

@@ -1,4 +1,4 @@
-"""The service's log: stamped lines, and only so many from each source."""
+"""The service's log: lines with the time, rate-limited for each logger."""
 
 import logging
 import os
@@ -8,8 +8,8 @@ from collections import Counter
 _LINES_A_MINUTE = 20
 
 
-class _Ration(logging.Filter):
-    """Each logger has a ration of its own, so a flood of bad input cannot hide a failing disk."""
+class _RateLimit(logging.Filter):
+    """Each logger has its own limit, so a flood of bad input cannot hide a failing disk."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -32,4 +32,4 @@ def set_up_logging(prefix: str = "") -> None:
     form = ("" if "JOURNAL_STREAM" in os.environ else "%(asctime)s ") + f"{prefix}%(message)s"
     for handler in logging.getLogger().handlers:
         handler.setFormatter(logging.Formatter(form, "%Y-%m-%d %H:%M:%S"))
-        handler.addFilter(_Ration())
+        handler.addFilter(_RateLimit())
