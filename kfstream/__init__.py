@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from kfstream.filter import Filter
     from kfstream.loading import load_model
     from kfstream.model.compiled import Model
+    from kfstream.offline.replay.run import replay
+    from kfstream.offline.replay.track import Track
     from kfstream.protocol.estimates import Estimate, Event
-    from kfstream.replaying.run import replay
-    from kfstream.replaying.track import Track
 
 __version__ = "0.1.0"
 
@@ -37,9 +37,9 @@ _HOMES = {
     "Filter": "filter",
     "Model": "model.compiled",
     "Subscription": "client.blocking",
-    "Track": "replaying.track",
+    "Track": "offline.replay.track",
     "load_model": "loading",
-    "replay": "replaying.run",
+    "replay": "offline.replay.run",
 }
 
 __all__ = [

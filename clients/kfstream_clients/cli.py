@@ -12,7 +12,7 @@ from kfstream.cli.options import Connect, LogPaths
 from kfstream.protocol.addresses import DEFAULT_ADDRESS
 
 if TYPE_CHECKING:
-    from kfstream.logs.settings import LogSettings
+    from kfstream.offline.formats.settings import LogSettings
 
 Prefix = Annotated[str, Option(help="Only ids that start with this.")]
 

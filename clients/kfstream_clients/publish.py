@@ -14,15 +14,16 @@ from typing import Any, NamedTuple
 from kfstream import Client, LogError, ServiceError
 from kfstream.cli.progress import progress_bars
 from kfstream.errors import quoted, suggestion
-from kfstream.logs.log import Messages
-from kfstream.logs.settings import LogSettings
-from kfstream.mapping.logs import MappedLogs
-from kfstream.mapping.messages import MessageReadings, Operation, count_values, sensor_of
-from kfstream.mapping.readings import Readings, TableReadings
-from kfstream.mapping.slots import INPUT, Slots
-from kfstream.mapping.timing import Timing
+from kfstream.model.equations import INPUT
 from kfstream.model.spec import ModelSpec, SensorSpec
-from kfstream.replaying.advice import closing_warnings, require_some_applied
+from kfstream.offline.formats.log import MessageLog
+from kfstream.offline.formats.settings import LogSettings
+from kfstream.offline.mapping.logs import MappedLogs
+from kfstream.offline.mapping.messages import LoggedRequest, MessageReader, count_values, sensor_of
+from kfstream.offline.mapping.readings import Readings, TableReader
+from kfstream.offline.mapping.slots import Slots
+from kfstream.offline.mapping.timing import Timing
+from kfstream.offline.replay.advice import closing_warnings, require_some_applied
 from kfstream.stamps import NS, to_ns
 from kfstream_clients.tallying import Tallies
 
@@ -36,7 +37,7 @@ _BEFORE_ALL = -(2**63)
 class _Item(NamedTuple):
     stamp: int  # with the sensor's offset, as the service will see it
     id: str
-    content: dict[str, Any] | Operation | None  # None where the log has no more for now
+    content: dict[str, Any] | LoggedRequest | None  # None where the log has no more for now
     sensor: str | None = None
 
 
@@ -63,14 +64,14 @@ def publish_logs(
             ) from None
         following = Tallies(client, specs)
         with logs:
-            if default is None and not all(isinstance(log, Messages) for log in logs.logs):
+            if default is None and not all(isinstance(log, MessageLog) for log in logs.logs):
                 raise _undecided(models)
             sender = _Sender(
                 client, specs, following, default, float(not is_pipe) if speed is None else speed
             )
             items: list[Iterator[_Item]] = []
-            for each in logs.passes():
-                if isinstance(each, MessageReadings):
+            for each in logs.readers():
+                if isinstance(each, MessageReader):
                     items.append(_from_messages(each, sender))
                 else:
                     items += _by_clock(each, logs.slots, is_pipe)
@@ -81,7 +82,7 @@ def publish_logs(
             finally:
                 outcomes = sender.finish()
                 counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
-                skipped = f"; {logs.reading.skipped} bad row(s) were skipped" * bool(logs.reading.skipped)
+                skipped = f"; {logs.context.skipped} bad row(s) were skipped" * bool(logs.context.skipped)
                 _log.info("sent %d measurement(s): %s%s", outcomes.total(), counts or "none", skipped)
             tallies = following.finish(outcomes)
             for model, tally in tallies.items():
@@ -119,7 +120,7 @@ class _Sender:
             self._send()
             return
         id = self._full_id(item.id)
-        if isinstance(item.content, Operation):
+        if isinstance(item.content, LoggedRequest):
             self._send()
             if self._tallies.follows(id):
                 self.finish()
@@ -170,11 +171,11 @@ class _Sender:
             self._client.enqueue(id, measurements)
 
 
-def _from_messages(passing: MessageReadings, sender: _Sender) -> Iterator[_Item]:
+def _from_messages(reader: MessageReader, sender: _Sender) -> Iterator[_Item]:
     stamp = _BEFORE_ALL
-    for run in passing:
+    for run in reader:
         for number, id, item in run:
-            if isinstance(item, Operation):
+            if isinstance(item, LoggedRequest):
                 yield _Item(stamp, id, item)
                 continue
             sensors = sender.sensors_for(id)
@@ -182,34 +183,34 @@ def _from_messages(passing: MessageReadings, sender: _Sender) -> Iterator[_Item]
             try:
                 stamp = item.stamp() + (to_ns(sensors[sensor].offset) if sensor in sensors else 0)
             except ValueError as error:
-                passing.reject(number, error)
+                reader.reject(number, error)
             else:
                 yield _Item(stamp, id, item.model_dump(exclude_none=True), sensor)
         yield _Item(stamp, "", None)
 
 
-def _by_clock(passing: TableReadings, slots: Slots, is_pipe: bool) -> list[Iterator[_Item]]:
+def _by_clock(reader: TableReader, slots: Slots, is_pipe: bool) -> list[Iterator[_Item]]:
     """Sensors with different offsets are in order only each by itself. A pipe's rows cannot wait for that."""
-    if passing.has_one_clock or is_pipe:
-        return [_from_table(passing, passing, slots, [INPUT, *passing.sensors])]
+    if reader.has_one_clock or is_pipe:
+        return [_from_table(reader, reader, slots, [INPUT, *reader.sensors])]
     clocks = defaultdict(list)
-    for sensor in (INPUT, *passing.sensors):
-        clocks[passing.offsets[sensor]].append(sensor)
-    copies = tee(passing, len(clocks))
-    return [_from_table(copy, passing, slots, own) for copy, own in zip(copies, clocks.values(), strict=True)]
+    for sensor in (INPUT, *reader.sensors):
+        clocks[reader.offsets[sensor]].append(sensor)
+    copies = tee(reader, len(clocks))
+    return [_from_table(copy, reader, slots, own) for copy, own in zip(copies, clocks.values(), strict=True)]
 
 
 def _from_table(
-    parts: Iterable[Readings], passing: TableReadings, slots: Slots, wanted: list[int]
+    parts: Iterable[Readings], reader: TableReader, slots: Slots, wanted: list[int]
 ) -> Iterator[_Item]:
     """The measurements of the `wanted` sensors; INPUT stands for those with no reading."""
     newest = _BEFORE_ALL
     for readings in parts:
         ids = readings.ids
-        for row, sensor, stamp, fields in _measurements(readings, slots, passing.has_one_clock):
+        for row, sensor, stamp, fields in _measurements(readings, slots, reader.has_one_clock):
             if sensor in wanted:
                 newest, name = (
-                    stamp + passing.offsets[sensor],
+                    stamp + reader.offsets[sensor],
                     None if sensor == INPUT else slots.sensors[sensor],
                 )
                 # The service adds a sensor's offset, and takes an empty message for a model's only sensor.

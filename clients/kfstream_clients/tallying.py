@@ -6,7 +6,7 @@ from typing import Any
 
 from kfstream import Client, ServiceError
 from kfstream.model.spec import ModelSpec
-from kfstream.replaying.advice import REFUSALS, Tally
+from kfstream.offline.replay.advice import REFUSALS, Tally
 
 # Each costs two requests, and so many speak for a fleet.
 _MOST_FOLLOWED = 1000

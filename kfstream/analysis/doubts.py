@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.sparse import csgraph
 
-from kfstream.analysis.search import DECADE, WITHIN_CHANCE, Search
+from kfstream.analysis.search import DECADE, WITHIN_CHANCE, Maximiser
 from kfstream.model.compiled import Floats
 
 # Together means that the others can imitate all but this share of a value's effect on the readings,
@@ -13,7 +13,7 @@ _LEAST_OWN_SHARE = 1 / 30
 _WIDEST_DEVIATION = 0.3  # and that this leaves its logarithm so uncertain.
 
 
-def vague(search: Search, powers: Floats) -> list[int]:
+def vague(search: Maximiser, powers: Floats) -> list[int]:
     """Those that could be ten times larger or smaller."""
     steps = DECADE * np.diag(np.maximum(np.abs(powers), 1))
     return [
@@ -24,7 +24,7 @@ def vague(search: Search, powers: Floats) -> list[int]:
     ]
 
 
-def _effect(search: Search, step: Floats) -> Floats:
+def _effect(search: Maximiser, step: Floats) -> Floats:
     """On the NIS of each reading. A level that is too small to matter is raised until it does."""
     while True:
         up, down = (search.run(search.moved(search.values, way * step)).nis for way in (1, -1))
@@ -33,7 +33,7 @@ def _effect(search: Search, step: Floats) -> Floats:
         step += np.sign(step) * min(np.abs(step).max(), DECADE)
 
 
-def together(search: Search) -> list[list[int]]:
+def together(search: Maximiser) -> list[list[int]]:
     """Groups within which one value can make up for another.
 
     Half the change in a reading's NIS is close to that in its log-likelihood, so the products of the effects

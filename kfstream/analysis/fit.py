@@ -9,13 +9,13 @@ import numpy as np
 
 from kfstream.analysis import doubts, suspects
 from kfstream.analysis.check import listed
-from kfstream.analysis.likelihood import NEVER, Pass, Runner, blanked
-from kfstream.analysis.search import WITHIN_CHANCE, Search
+from kfstream.analysis.likelihood import NEVER, FilterRun, Runner, blanked
+from kfstream.analysis.search import WITHIN_CHANCE, Maximiser
 from kfstream.analysis.suspects import Mask
 from kfstream.analysis.unknowns import Unknowns
 from kfstream.errors import LogError
-from kfstream.mapping.logs import MappedLogs
 from kfstream.model.compiled import CompiledModel, Floats
+from kfstream.offline.mapping.logs import MappedLogs
 from kfstream.timeline import records as r
 from kfstream.timeline.rows import Rows
 
@@ -43,7 +43,7 @@ class _Candidate:
 
     mask: Mask
     widening: Floats  # what initial.P had to grow by
-    search: Search
+    search: Maximiser
     score: float  # of all the readings, those left out too
 
 
@@ -53,10 +53,10 @@ class _Fitter:
         self.start = np.array([each.start for each in runner.unknowns], np.float64)
         self._as_given = np.zeros(len(runner.model.spec.states))
 
-    def search(self, rows: Rows, values: Floats, widening: Floats) -> Search:
-        return Search(lambda trial: self._runner.run(rows, trial, widening), self._runner.unknowns, values)
+    def search(self, rows: Rows, values: Floats, widening: Floats) -> Maximiser:
+        return Maximiser(lambda trial: self._runner.run(rows, trial, widening), self._runner.unknowns, values)
 
-    def _explored(self, rows: Rows, values: Floats, widening: Floats) -> Search:
+    def _explored(self, rows: Rows, values: Floats, widening: Floats) -> Maximiser:
         (search := self.search(rows[:_EXPLORED_ROWS], values, widening)).explore()
         search.keep_where_idle(self.start)
         if len(rows) > _EXPLORED_ROWS:
@@ -64,7 +64,7 @@ class _Fitter:
             search.keep_where_idle(self.start)
         return search
 
-    def _widening(self, rows: Rows, search: Search) -> Floats:
+    def _widening(self, rows: Rows, search: Maximiser) -> Floats:
         """A wider prior only costs likelihood, unless the log starts where the prior rules out."""
 
         def score(widening: Floats) -> float:
@@ -83,7 +83,7 @@ class _Fitter:
                 height, widening = other, fewer
         return widening if height > search.best.score + _BEYOND_CHANCE else self._as_given
 
-    def _candidate(self, mask: Mask, widening: Floats, search: Search) -> _Candidate:
+    def _candidate(self, mask: Mask, widening: Floats, search: Maximiser) -> _Candidate:
         score = search.best.score + suspects.log_likelihood_as_outliers(self._rows, mask)
         return _Candidate(mask, widening, search, score - _BEYOND_CHANCE * widening.any())
 
@@ -140,7 +140,7 @@ def _sensors_in(model: CompiledModel, rows: Rows) -> str:
     return listed([name for index, name in enumerate(model.spec.sensors) if index in rows["sensor"]])
 
 
-def _is_exact(rows: Rows, done: Pass) -> bool:
+def _is_exact(rows: Rows, done: FilterRun) -> bool:
     """Whether the readings are predicted to their last digits."""
     sizes = np.abs(rows["z"])
     size = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1
@@ -195,12 +195,12 @@ def fit(
     """`progress` gets the number of passes over the log so far, and the best log-likelihood."""
     passes, highest = 0, -math.inf
 
-    def on_pass(log_likelihood: float) -> None:
+    def on_run(log_likelihood: float) -> None:
         nonlocal passes, highest
         passes, highest = passes + 1, max(highest, log_likelihood)
         progress(passes, highest)
 
-    runner, names = Runner(model, unknowns, logs, on_pass), [each.param for each in unknowns.each]
+    runner, names = Runner(model, unknowns, logs, on_run), [each.param for each in unknowns.each]
     rows = blanked(runner.rows, stuck := suspects.stuck(runner.rows))
     if (count := np.isfinite(rows["z"]).any(axis=1).sum()) <= len(names):
         raise LogError(f"{count} usable reading(s) are too few to learn {len(names)} value(s)")

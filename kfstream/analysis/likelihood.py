@@ -12,11 +12,11 @@ from kfstream.analysis.suspects import Mask, usual_change
 from kfstream.analysis.unknowns import Unknowns
 from kfstream.errors import LogError, ModelError
 from kfstream.loading import compile_model
-from kfstream.mapping.logs import MappedLogs
 from kfstream.model.compiled import CompiledModel, Floats, Prior
-from kfstream.replaying.fleet import Fleet
-from kfstream.replaying.run import batches_of
-from kfstream.replaying.source import joined, sorted_whole
+from kfstream.offline.mapping.logs import MappedLogs
+from kfstream.offline.replay.fleet import ReplayFleet
+from kfstream.offline.replay.run import batches_of
+from kfstream.offline.replay.source import joined, sorted_whole
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results
@@ -33,7 +33,7 @@ _ROWS_AT_ONCE, _INVALID_TO_GIVE_UP = 96, 40  # for nonlinear dynamics
 
 
 @dataclass(frozen=True)
-class Pass:
+class FilterRun:
     """One run of the filter over the log."""
 
     log_likelihood: float
@@ -60,14 +60,14 @@ class Runner:
     """Runs a log with any values of the unknowns. `on_pass` hears of each log-likelihood."""
 
     def __init__(
-        self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs, on_pass: Callable[[float], None]
+        self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs, on_run: Callable[[float], None]
     ) -> None:
         self._source: dict[str, Any] = unknowns.adjustable(model.source) | {"adaptive": False}
         if model.kind not in ("kf", "ekf", "ukf"):  # only the optimal gain gives the likelihood
             self._source["filter"] = "kf" if model.centre is not None else "ekf"
-        self.model, self.unknowns, self._on_pass = model, unknowns.each, on_pass
+        self.model, self.unknowns, self._on_pass = model, unknowns.each, on_run
         self._engines: dict[tuple[frozenset[str], int], Engine] = {}
-        self._fleet = Fleet(engine := self._engine((), NEVER))
+        self._fleet = ReplayFleet(engine := self._engine((), NEVER))
         batches = sorted_whole(engine, batches_of(logs, self._fleet))
         self.rows = joined(engine, (chunk for batch in batches for chunk in batch.chunks))
         if not len(self.rows):
@@ -111,11 +111,11 @@ class Runner:
 
     def run(
         self, rows: Rows, values: Floats, widening: Floats, gated: Collection[str] = (), recover: int = NEVER
-    ) -> Pass:
+    ) -> FilterRun:
         """`widening` is added to the diagonal of initial.P."""
         engine, lines = self._engine(gated, recover), self._fleet.by_address
         named = {each.param: value for each, value in zip(self.unknowns, values.tolist(), strict=True)}
-        failure = Pass(-math.inf, np.full(len(rows), r.INVALID), np.zeros(len(rows)), 0)
+        failure = FilterRun(-math.inf, np.full(len(rows), r.INVALID), np.zeros(len(rows)), 0)
         try:
             if self._is_beyond_precision(engine.model, usual := engine.prior(named)):
                 return failure
@@ -142,7 +142,9 @@ class Runner:
         applied = (each == r.UPDATED) & (surprises > 0)
         total = sum(engine.newest(line).log_likelihood for line in lines.values())
         channels = int(np.count_nonzero(np.isfinite(rows["z"]) & applied[:, None]))
-        done = Pass(total if total < math.inf else -math.inf, each, np.where(applied, surprises, 0), channels)
+        done = FilterRun(
+            total if total < math.inf else -math.inf, each, np.where(applied, surprises, 0), channels
+        )
         self._on_pass(
             done.log_likelihood if len(rows) == len(self.rows) and not done.count(r.INVALID) else -math.inf
         )

@@ -13,10 +13,10 @@ from scipy.special import chdtri
 from kfstream.errors import LogError
 from kfstream.model.compiled import CompiledModel
 from kfstream.model.spec import PLANES
-from kfstream.replaying.details import Details
-from kfstream.replaying.run import Replay
-from kfstream.replaying.track import Track
-from kfstream.replaying.truth import wrapped
+from kfstream.offline.replay.details import Details
+from kfstream.offline.replay.run import Replay
+from kfstream.offline.replay.track import Track
+from kfstream.offline.replay.truth import wrapped
 from kfstream.stamps import NS, format_seconds
 
 ESTIMATE, TRUTH, READING, GATED = "#1f6fc5", "#111111", "#e39a3b", "#d1242f"

@@ -7,7 +7,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy import optimize
 
-from kfstream.analysis.likelihood import Pass
+from kfstream.analysis.likelihood import FilterRun
 from kfstream.analysis.unknowns import Unknown
 from kfstream.model.compiled import Floats
 
@@ -19,13 +19,15 @@ _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 12
 
 
-class Search:
+class Maximiser:
     """It stands at the best values that it has tried.
 
     A step of one changes a variance, or a parameter that is no noise, by a factor of about e.
     """
 
-    def __init__(self, run: Callable[[Floats], Pass], unknowns: Sequence[Unknown], values: Floats) -> None:
+    def __init__(
+        self, run: Callable[[Floats], FilterRun], unknowns: Sequence[Unknown], values: Floats
+    ) -> None:
         self.run, self._powers = run, np.array([each.power for each in unknowns])
         self._noises, self._axes = self._powers != 0, np.eye(len(values))
         self.values, self.best = values, run(values)
@@ -41,7 +43,7 @@ class Search:
         levels = np.copysign(np.clip(np.abs(levels), 1 / limit, limit), values)
         return np.where(step == 0, values, np.where(self._noises, levels, others))
 
-    def _try(self, values: Floats, margin: float = 0) -> Pass:
+    def _try(self, values: Floats, margin: float = 0) -> FilterRun:
         if (done := self.run(values)).score > self.best.score + margin:
             self.values, self.best = values, done
         return done

@@ -10,7 +10,7 @@ from typer import Option
 
 from kfstream.cli.options import DEFAULT_DATA
 from kfstream.errors import LogError
-from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
+from kfstream.offline.formats.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
 _log = logging.getLogger(__name__)
 

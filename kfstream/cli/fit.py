@@ -12,10 +12,10 @@ from typer import Option
 
 from kfstream.cli.log_settings import with_log_settings
 from kfstream.cli.options import FilterKind, Gate, LogPaths, ModelName
-from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
+from kfstream.offline.formats.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
 if TYPE_CHECKING:
-    from kfstream.logs.settings import LogSettings
+    from kfstream.offline.formats.settings import LogSettings
 
 _log = logging.getLogger(__name__)
 
@@ -48,8 +48,8 @@ def fit(
     from kfstream.analysis.check import listed
     from kfstream.analysis.unknowns import find_unknowns, put
     from kfstream.loading import compile_model
-    from kfstream.mapping.logs import MappedLogs
     from kfstream.model.files import find_model, read_model_text
+    from kfstream.offline.mapping.logs import MappedLogs
 
     output, path = output or STANDARD_OUTPUT, find_model(model)
     refuse_overwriting([output], [path, *(log.expanduser() for log in logs)])

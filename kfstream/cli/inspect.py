@@ -7,13 +7,13 @@ from kfstream.cli.options import LogPaths
 from kfstream.cli.progress import progress_bars
 
 if TYPE_CHECKING:
-    from kfstream.logs.settings import LogSettings
+    from kfstream.offline.formats.settings import LogSettings
 
 
 @with_log_settings
 def inspect(logs: LogPaths, *, settings: "LogSettings") -> None:
     """Show what logs hold: their times, and their columns, sensors or topics."""
-    from kfstream.mapping.overview import overview
+    from kfstream.offline.mapping.overview import overview
 
     with progress_bars() as progress:
         lines = list(overview(logs, settings, progress))

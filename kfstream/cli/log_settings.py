@@ -57,7 +57,7 @@ def _pairs(flag: str, pairs: list[str]) -> dict[str, Any]:
 
 
 def _settings(flags: dict[str, Any]) -> Any:
-    from kfstream.logs.settings import read_settings
+    from kfstream.offline.formats.settings import read_settings
 
     save_to = flags.pop("save_mapping")
     flags |= {flag: _pairs(flag, pairs) for flag, pairs in flags.items() if pairs and "=" in _FLAGS[flag][1]}

@@ -13,10 +13,10 @@ from kfstream.cli.log_settings import with_log_settings
 from kfstream.cli.options import FilterKind, Gate, LogPaths, ModelName
 from kfstream.cli.progress import progress_bars
 from kfstream.errors import LogError
-from kfstream.logs.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
+from kfstream.offline.formats.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
 if TYPE_CHECKING:
-    from kfstream.logs.settings import LogSettings
+    from kfstream.offline.formats.settings import LogSettings
 
 _log = logging.getLogger(__name__)
 
@@ -55,11 +55,11 @@ def replay(
 ) -> None:
     """Filter recorded logs, and write an estimate for each time."""
     from kfstream.loading import compile_model
-    from kfstream.logs.tracks import track_writer
-    from kfstream.mapping.logs import MappedLogs
     from kfstream.model.files import find_model
-    from kfstream.replaying.advice import require_some_applied
-    from kfstream.replaying.run import Replay
+    from kfstream.offline.formats.tracks import track_writer
+    from kfstream.offline.mapping.logs import MappedLogs
+    from kfstream.offline.replay.advice import require_some_applied
+    from kfstream.offline.replay.run import Replay
 
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LogError(f"{plot}: end a plot's name with .png, .svg or .pdf")

@@ -9,8 +9,8 @@ from kfstream.analysis import search
 from kfstream.analysis.fit import fit
 from kfstream.analysis.unknowns import find_unknowns
 from kfstream.loading import compile_model, load_model
-from kfstream.logs.settings import read_settings
-from kfstream.mapping.logs import MappedLogs
+from kfstream.offline.formats.settings import read_settings
+from kfstream.offline.mapping.logs import MappedLogs
 
 COUNT = 400
 

@@ -6,9 +6,9 @@ import pytest
 
 from kfstream.analysis.plots import draw_replay
 from kfstream.loading import compile_model
-from kfstream.logs.settings import LogSettings
-from kfstream.mapping.logs import MappedLogs
-from kfstream.replaying.run import Replay
+from kfstream.offline.formats.settings import LogSettings
+from kfstream.offline.mapping.logs import MappedLogs
+from kfstream.offline.replay.run import Replay
 from serving import walk
 
 

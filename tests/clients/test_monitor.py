@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import kfstream
-from kfstream_clients.watch.fleet import Fleet
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.fleet import FleetState
+from kfstream_clients.watch.shape import ModelShape
 from serving import Service, command, wait_until, walk
 from watching import running, terminal_monitor
 
@@ -70,8 +70,8 @@ def test_json_lines_carry_on_across_a_restart_and_a_change_of_store(tmp_path):
 
 
 def watched(model):
-    fleet = Fleet()
-    fleet.set_shapes({model["name"]: Shape.of(model)})
+    fleet = FleetState()
+    fleet.set_shapes({model["name"]: ModelShape.of(model)})
     return fleet, kfstream.Filter(model)
 
 

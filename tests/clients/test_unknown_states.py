@@ -21,8 +21,8 @@ from kfstream_clients.dashboard.server import build_app
 from kfstream_clients.monitor.app import Monitor
 from kfstream_clients.monitor.lines import print_lines
 from kfstream_clients.monitor.plots import plots_of
-from kfstream_clients.watch.fleet import WORST_FIRST, Fleet
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.fleet import WORST_FIRST, FleetState
+from kfstream_clients.watch.shape import ModelShape
 from watching import browser_page, needs_browser
 
 MODEL = {
@@ -50,9 +50,9 @@ def estimate(id, step, health="degraded"):
 
 @pytest.fixture
 def watcher():
-    fleet = Fleet()
+    fleet = FleetState()
     fleet.is_up = True
-    fleet.set_shapes({"car": Shape.of(MODEL)})
+    fleet.set_shapes({"car": ModelShape.of(MODEL)})
     for step in range(100):
         fleet.take(estimate("car/a", step))
         if step % 10 in (0, 9):
@@ -83,7 +83,7 @@ def test_every_health_has_its_place():
 
 
 def test_periods_come_from_angles_their_units_and_wrap():
-    assert Shape.of(MODEL | {"angles": ["x", "heading"], "wrap": {"y": 9000}}).periods == [
+    assert ModelShape.of(MODEL | {"angles": ["x", "heading"], "wrap": {"y": 9000}}).periods == [
         math.tau,
         9000,
         360,

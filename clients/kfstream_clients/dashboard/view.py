@@ -4,7 +4,7 @@ import time
 from dataclasses import asdict, fields
 from typing import Any
 
-from kfstream_clients.watch.fleet import Fleet
+from kfstream_clients.watch.fleet import FleetState
 from kfstream_clients.watch.history import MOST_POINTS, Point
 
 _MOST_ROWS, _MOST_EVENTS = 200, 30
@@ -13,7 +13,7 @@ _POINT_FIELDS = [field.name for field in fields(Point)]
 
 
 class View:
-    def __init__(self, fleet: Fleet, address: str) -> None:
+    def __init__(self, fleet: FleetState, address: str) -> None:
         self._fleet, self._address = fleet, address
         self._selected: str | None = None
         self._search, self._fleet_due = "", 0.0

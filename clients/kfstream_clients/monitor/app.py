@@ -16,7 +16,7 @@ from kfstream_clients.monitor.plots import GAP, STYLES, plots_of
 from kfstream_clients.monitor.text import ago, spoken, state_text, visible
 from kfstream_clients.watch.fleet import Row
 from kfstream_clients.watch.history import Point
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.shape import ModelShape
 from kfstream_clients.watch.watcher import Watcher
 
 _HEALTH = {
@@ -198,7 +198,7 @@ class Monitor(App[None]):
         plots = Group(self._plots(history.shape, points), key) if points else Group()
         self._detail.update(Group(heading, plots, *lines))
 
-    def _plots(self, shape: Shape, points: list[Point]) -> Table:
+    def _plots(self, shape: ModelShape, points: list[Point]) -> Table:
         plots, span, gaps = plots_of(shape, points)
         room = self.query_one("#scroll").scrollable_content_region
         across = 2 if room.width >= 90 else 1

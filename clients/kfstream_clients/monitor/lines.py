@@ -11,7 +11,7 @@ from typing import Any
 from kfstream.stamps import format_seconds
 from kfstream_clients.monitor.text import spoken, state_text, visible
 from kfstream_clients.strict_json import finite_or_null
-from kfstream_clients.watch.fleet import Fleet
+from kfstream_clients.watch.fleet import FleetState
 from kfstream_clients.watch.history import finite
 from kfstream_clients.watch.watcher import Watcher
 
@@ -20,7 +20,7 @@ Line = tuple[dict[str, Any], str]  # as data, and as words
 
 
 class _Changes:
-    def __init__(self, fleet: Fleet, address: str, interval: float) -> None:
+    def __init__(self, fleet: FleetState, address: str, interval: float) -> None:
         self._fleet, self._address, self._interval = fleet, address, interval
         self._was_up: bool | None = None
         self._events_seen, self._store_changed_at = 0, fleet.store_changed_at

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from kfstream_clients.monitor.text import visible
 from kfstream_clients.watch.history import MOST_STATES, Point
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.shape import ModelShape
 
 Floats = NDArray[np.float64]
 STYLES = {
@@ -140,7 +140,7 @@ def _marks(readings: Iterable[tuple[float, float | None, str]]) -> list[tuple[st
 
 
 def plots_of(
-    shape: Shape, points: Sequence[Point]
+    shape: ModelShape, points: Sequence[Point]
 ) -> tuple[list[Plot], tuple[float, float], list[tuple[float, float]]]:
     """The plots of the last while, the span of time that they cover, and the gaps in what was received."""
     end = points[-1].t

@@ -2,7 +2,7 @@
 
 from kfstream import Estimate
 from kfstream_clients.watch.history import known
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.shape import ModelShape
 
 
 def visible(text: str) -> str:
@@ -20,7 +20,7 @@ def ago(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 1000 else f"{seconds / 60:.0f} min"
 
 
-def state_text(estimate: Estimate, shape: Shape | None, most: int) -> str:
+def state_text(estimate: Estimate, shape: ModelShape | None, most: int) -> str:
     names = shape.states if shape else [f"x{index}" for index in range(len(estimate.x))]
     states = zip(names[:most], estimate.x, known(estimate), strict=False)
     return "  ".join(f"{name}={value:.4g}" if is_known else f"{name}=?" for name, value, is_known in states)

@@ -10,7 +10,7 @@ from typing import Any
 
 from kfstream import Estimate, Event
 from kfstream_clients.watch.history import History
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.shape import ModelShape
 
 MOST_FILTERS = 50_000
 WORST_FIRST = (
@@ -43,13 +43,13 @@ class Row:
         return self.estimate.health or "ok"
 
 
-class Fleet:
+class FleetState:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.is_up: bool | None = None  # None until known
         self.problem = ""
         self.stats: dict[str, Any] = {}
-        self.shapes: dict[str, Shape] = {}
+        self.shapes: dict[str, ModelShape] = {}
         self.rows: dict[str, Row] = {}
         self.histories: OrderedDict[str, History] = OrderedDict()
         self.looked_at: dict[str, float] = {}  # when each id was last asked for
@@ -116,7 +116,7 @@ class Fleet:
     def notice(self) -> str:
         return _STORE_CHANGED if time.monotonic() - self.store_changed_at < _NOTICE_S else ""
 
-    def set_shapes(self, shapes: dict[str, Shape]) -> None:
+    def set_shapes(self, shapes: dict[str, ModelShape]) -> None:
         self.shapes = shapes
         for id in [id for id, history in self.histories.items() if history.shape != self.shape_of(id)]:
             del self.histories[id]
@@ -125,7 +125,7 @@ class Fleet:
         for kept in (self.rows, self.histories, self.outcomes, self.sensors):
             kept.pop(id, None)
 
-    def shape_of(self, id: str) -> Shape | None:
+    def shape_of(self, id: str) -> ModelShape | None:
         return self.shapes.get(id.partition("/")[0])
 
     def look_at(self, id: str) -> History | None:

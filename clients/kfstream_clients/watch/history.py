@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from kfstream import Estimate
 from kfstream.stamps import NS
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.shape import ModelShape
 
 MOST_POINTS = 6000
 MOST_STATES = 12
@@ -56,7 +56,7 @@ def _eigenvalues(P: NDArray[np.float64], is_known: NDArray[np.bool_]) -> list[fl
     return [*found, *[math.nan] * (len(P) - len(found))]
 
 
-def telling(estimates: Sequence[Estimate]) -> list[int]:
+def representative(estimates: Sequence[Estimate]) -> list[int]:
     """Which to keep: the extremes of each state, variance, channel and NIS, one of each outcome, and the last."""
     if len(estimates) <= _KEPT_WHOLE:
         return list(range(len(estimates)))
@@ -77,7 +77,7 @@ def telling(estimates: Sequence[Estimate]) -> list[int]:
 
 
 class History:
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: ModelShape) -> None:
         self.shape = shape
         self.points: deque[Point] = deque(maxlen=MOST_POINTS)
         self.added = 0
@@ -95,7 +95,7 @@ class History:
         """Thin what has gathered into points."""
         gathered, gaps, self._gathered, self._gaps = self._gathered, self._gaps, [], []
         before = -1
-        for index in telling(gathered):
+        for index in representative(gathered):
             point = self._point(gathered[index], any(before < gap <= index for gap in gaps))
             if point.t < self._last_measured:
                 self.points.clear()

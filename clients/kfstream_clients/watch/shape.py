@@ -5,8 +5,8 @@ from typing import Any
 
 from scipy.special import chdtri
 
-from kfstream.mapping.slots import Slots
 from kfstream.model.spec import PLANES, ModelSpec
+from kfstream.offline.mapping.slots import Slots
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Shape:
+class ModelShape:
     states: list[str]
     units: list[str]
     periods: list[float | None]  # of the states that wrap
@@ -29,7 +29,7 @@ class Shape:
     drawing: str | None
 
     @classmethod
-    def of(cls, model: dict[str, Any]) -> "Shape":
+    def of(cls, model: dict[str, Any]) -> "ModelShape":
         spec = ModelSpec.model_validate(model)
         slots, states = Slots(spec), spec.states
         channels = [

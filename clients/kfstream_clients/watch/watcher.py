@@ -1,4 +1,4 @@
-"""Keeping a `Fleet` up to date. One thread follows the stream, and one asks for what the stream does not say."""
+"""Keeping a `FleetState` up to date. One thread follows the stream, and one asks for what the stream does not say."""
 
 import gc
 import logging
@@ -11,8 +11,8 @@ from typing import Self
 from pydantic import ValidationError
 
 from kfstream import Client, NoServiceError, ServiceError
-from kfstream_clients.watch.fleet import MOST_FILTERS, Fleet
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.fleet import MOST_FILTERS, FleetState
+from kfstream_clients.watch.shape import ModelShape
 
 _GATHER_S = 0.05
 _ASK_EVERY_S = 0.5
@@ -25,7 +25,7 @@ _LIST_EVERY_S, _LIST_EVERY_S_FOR_EACH = 2.0, 0.001
 
 class Watcher:
     def __init__(self, address: str, prefix: str) -> None:
-        self.address, self.fleet, self._prefix = address, Fleet(), prefix
+        self.address, self.fleet, self._prefix = address, FleetState(), prefix
         self._client = Client(address, timeout=_GONE_AFTER_S)
         self._stop, self._is_subscribed = threading.Event(), threading.Event()
         self._is_drained = threading.Event()
@@ -122,7 +122,7 @@ class Watcher:
         models, shapes = self._client.models(), {}
         for name, model in models.items():
             with suppress(ValidationError):  # from a later release; its filters are listed, but not drawn
-                shapes[name] = Shape.of(model)
+                shapes[name] = ModelShape.of(model)
         self._models = len(models)
         with self.fleet.lock:
             self.fleet.set_shapes(shapes)
