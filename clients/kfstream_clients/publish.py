@@ -29,7 +29,7 @@ from kfstream_clients.tallying import Tallies
 
 _log = logging.getLogger("kfstream.publish")
 _MEASUREMENTS_A_SEND = 200
-# A longer wait either way is taken for a wild stamp or a new clock, and is not made.
+# A longer gap, forwards or backwards, means a wild stamp or a new clock, so it is not waited for.
 _LONGEST_WAIT_S = 3600
 _BEFORE_ALL = -(2**63)
 
@@ -190,7 +190,7 @@ def _from_messages(reader: MessageReader, sender: _Sender) -> Iterator[_Item]:
 
 
 def _by_clock(reader: TableReader, slots: Slots, is_pipe: bool) -> list[Iterator[_Item]]:
-    """Sensors with different offsets are in order only each by itself. A pipe's rows cannot wait for that."""
+    """Sensors with different offsets get a stream each, to be merged by time. A pipe cannot wait for that."""
     if reader.has_one_clock or is_pipe:
         return [_from_table(reader, reader, slots, [INPUT, *reader.sensors])]
     clocks = defaultdict(list)
@@ -209,10 +209,8 @@ def _from_table(
         ids = readings.ids
         for row, sensor, stamp, fields in _measurements(readings, slots, reader.has_one_clock):
             if sensor in wanted:
-                newest, name = (
-                    stamp + reader.offsets[sensor],
-                    None if sensor == INPUT else slots.sensors[sensor],
-                )
+                newest = stamp + reader.offsets[sensor]
+                name = None if sensor == INPUT else slots.sensors[sensor]
                 # The service adds a sensor's offset, and takes an empty message for a model's only sensor.
                 is_moved = name or (len(slots.sensors) == 1 and "u" not in fields)
                 fields["t_ns"] = newest - slots.offsets[max(sensor, 0)] if is_moved else newest

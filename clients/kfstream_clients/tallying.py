@@ -1,4 +1,4 @@
-"""What became of the measurements that `publish` sent, by sensor, from the filters' `stats` before and after."""
+"""The outcomes of the measurements that `publish` sent, by sensor, from the filters' `stats` before and after."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from kfstream import Client, ServiceError
 from kfstream.model.spec import ModelSpec
 from kfstream.offline.replay.advice import REFUSALS, Tally
 
-# Each costs two requests, and so many speak for a fleet.
+# Each id costs two requests, and a sample of this size is enough for a fleet.
 _MOST_FOLLOWED = 1000
 
 
@@ -19,7 +19,7 @@ class Tallies:
         self._before: dict[str, dict[str, Any]] = {}  # the stats of each id that is followed
 
     def note(self, id: str, sensor: str | None, values: int) -> None:
-        """Before a measurement is sent."""
+        """Call this before a measurement is sent."""
         if id not in self._before:
             if len(self._before) >= _MOST_FOLLOWED:
                 return

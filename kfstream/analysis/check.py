@@ -1,4 +1,4 @@
-"""What can be said of a model before any data: what it can see, how well, and whether it will keep looking."""
+"""Checks of a model without data: what is observable, how precisely, and whether the gain falls to zero."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -30,7 +30,7 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 
 
 def _decay(change: complex) -> float:
-    """In one step, of a mode that is multiplied by 1 + change: as a logarithm."""
+    """The logarithmic decay per step of a mode that is multiplied by 1 + change."""
     return -math.log1p(max(2 * change.real + abs(change) ** 2, 1e-15 - 1)) / 2
 
 

@@ -1,4 +1,4 @@
-"""Where `check` looks at a model: at its start, and wherever the start would give too dark a picture."""
+"""Where `check` linearises a model: at its start, and elsewhere if less is observable at the start."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -38,7 +38,7 @@ class Conditions:
 
 
 def _state_nearby(model: CompiledModel, step: float) -> Floats | None:
-    """One that is no special case, as rest or the origin often is."""
+    """A generic state near the prior, since rest or the origin is often a special case."""
     prior = model.default_prior
     x, n = operating_point(model, prior), len(prior.x)
     deviations = np.sqrt(prior.P.diagonal())
@@ -84,7 +84,7 @@ def _varied(
 
 
 def conditions_of(model: CompiledModel, step: float) -> list[Conditions]:
-    """Those of the start, and then ever more general ones."""
+    """The conditions at the start, and then more and more general ones."""
     equations, prior = model.equations, model.default_prior
     is_linear = all(map(equations.is_linear, [equations.dynamics, *equations.sensors]))
     places: dict[str | None, Floats | None] = {None: None}
@@ -112,5 +112,5 @@ def conditions_of(model: CompiledModel, step: float) -> list[Conditions]:
 
 
 def most_revealing(candidates: Iterable[Conditions]) -> Conditions:
-    """The first of those under which the most is seen and driven."""
+    """The first conditions under which the most modes are observable and driven by noise."""
     return max(candidates, key=lambda each: (len(each.structure.seen), len(each.structure.driven)))

@@ -1,4 +1,4 @@
-"""What a log leaves open: values that it hardly determines, and values that it determines only together."""
+"""Identifiability: values that a log hardly determines, and values that it determines only together."""
 
 import math
 
@@ -14,7 +14,7 @@ _WIDEST_DEVIATION = 0.3  # and that this leaves its logarithm so uncertain.
 
 
 def vague(search: Maximiser, powers: Floats) -> list[int]:
-    """Those that could be ten times larger or smaller."""
+    """The unknowns that could be ten times larger or smaller."""
     steps = DECADE * np.diag(np.maximum(np.abs(powers), 1))
     return [
         index
@@ -25,7 +25,7 @@ def vague(search: Maximiser, powers: Floats) -> list[int]:
 
 
 def _effect(search: Maximiser, step: Floats) -> Floats:
-    """On the NIS of each reading. A level that is too small to matter is raised until it does."""
+    """A step's effect on the NIS of each reading. A level that is too small to matter is raised until it does."""
     while True:
         up, down = (search.run(search.moved(search.values, way * step)).nis for way in (1, -1))
         if np.linalg.norm(up - down) > 0.02 or np.abs(step).max() > 200:

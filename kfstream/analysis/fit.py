@@ -95,7 +95,7 @@ class _Fitter:
         return self._candidate(mask, widening, search)
 
     def _refused(self, best: _Candidate, values: Floats, gated: Collection[str]) -> Iterator[Mask]:
-        """By the running filter. Recovery takes a burst of outliers for the truth; without it a true jump is lost."""
+        """Gate with the filter. With recovery a burst of outliers is accepted; without it a true jump is lost."""
         early = suspects.at_the_start(self._rows, best.mask)
         rows = blanked(self._rows, early)
         for recover in dict.fromkeys([self._runner.model.spec.stream.recover, NEVER]):
@@ -105,7 +105,7 @@ class _Fitter:
         return np.isin(self._rows["sensor"], [self._sensors.index(name) for name in sensors])
 
     def without_outliers(self, best: _Candidate, gated: Collection[str]) -> _Candidate:
-        """Gates judge by the noise that is being learnt, so the two take turns.
+        """Gating depends on the noise that is being learnt, so gating and fitting alternate.
 
         Many outliers make the noise so large that they pass the gates, so it also starts without the suspects.
         """
@@ -114,7 +114,7 @@ class _Fitter:
             [best] if np.array_equal(suspected, best.mask) else [best, self.afresh(suspected, self.start)]
         )
         best, tried = max(starts, key=_score), [start.mask for start in starts]
-        # The model's own values may be good enough to judge by, and outliers have not spoilt them.
+        # Also gate with the model's own values, which the outliers have not affected.
         judges = [self.start, *(start.search.values for start in starts)]
         for _ in range(_MOST_GATINGS):
             before = best

@@ -22,7 +22,7 @@ from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results
 from kfstream.timeline.rows import Rows
 
-NEVER = 10**9  # as `recover`
+NEVER = 10**9  # a value of `recover` that switches recovery off
 # More than any reading costs at a sane noise level, so that losing one is never a way to a better score.
 _COST_OF_INVALID = 1e3
 # A tighter gate would leave out the tails of the ordinary noise, and so make it seem smaller.
@@ -50,14 +50,14 @@ class FilterRun:
 
 
 def blanked(rows: Rows, mask: Mask) -> Rows:
-    """Without these readings. Their inputs stay."""
+    """The rows without these readings. Their inputs stay."""
     rows = rows.copy()
     rows["z"][mask] = np.nan
     return rows
 
 
 class Runner:
-    """Runs a log with any values of the unknowns. `on_pass` hears of each log-likelihood."""
+    """Runs a log with any values of the unknowns. `on_run` is called with each log-likelihood."""
 
     def __init__(
         self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs, on_run: Callable[[float], None]
@@ -88,7 +88,7 @@ class Runner:
             self.rows = blanked(self.rows, outcomes == r.PREDICTED)
 
     def _is_beyond_precision(self, model: CompiledModel, prior: Prior) -> bool:
-        """If so, the filter would report a likelihood that is far too high."""
+        """Whether rounding would lose a channel, which makes the likelihood far too high."""
         for index, changes in self._changes.items():
             R = model.code.evaluate(1 + index, model.extend(prior)[0], model.inputs, prior.params)[2]
             shares = np.sqrt(np.abs(R.diagonal())) / changes

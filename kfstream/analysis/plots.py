@@ -45,7 +45,7 @@ def plain_log_scale(axes: Axes) -> None:
 
 
 def draw_replay(replay: Replay, track: Track | None = None) -> Figure:
-    """Of a replay that keeps its details. It is run here, unless its `track` is given."""
+    """Plot a replay that keeps its details. It is run here, unless its `track` is given."""
     track = replay.track() if track is None else track
     details = replay.details or Details(track.states)
     if not len(track) or (track.id is not None and details.id not in track.id):
@@ -88,7 +88,7 @@ def _usual(reach: Any) -> float:
 
 
 def _known_eigenvalues(P: Any) -> Any:
-    """Of the states that are known, the least first; NaN for the others, and for those lost in rounding."""
+    """P's eigenvalues for the known states, ascending. NaN for unknown states, and if lost in rounding."""
     known = np.isfinite(np.diagonal(P, axis1=1, axis2=2))
     eigenvalues = np.linalg.eigvalsh(np.where(known[:, None] & known[:, :, None] & np.isfinite(P), P, 0))
     eigenvalues[eigenvalues <= 1e-15 * eigenvalues[:, -1:]] = np.nan

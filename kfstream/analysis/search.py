@@ -1,4 +1,4 @@
-"""The highest point of a likelihood, from a start that may be wrong by many decades."""
+"""Maximising a likelihood, from a start that may be wrong by many decades."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ _MOST_NEWTON_STEPS = 12
 
 
 class Maximiser:
-    """It stands at the best values that it has tried.
+    """Searches for the maximum, and keeps the best values tried so far.
 
     A step of one changes a variance, or a parameter that is no noise, by a factor of about e.
     """
@@ -150,16 +150,14 @@ class Maximiser:
             if len(heights) > 3 and heights[-1] - heights[-3] < _NEGLIGIBLE:
                 raise StopIteration
 
-        bounds, options = (
-            [(-5 * DECADE, 5 * DECADE)] * len(start),
-            {"eps": 1e-5, "ftol": 0, "gtol": 0, "maxiter": 100},
-        )
+        bounds = [(-5 * DECADE, 5 * DECADE)] * len(start)
+        options = {"eps": 1e-5, "ftol": 0, "gtol": 0, "maxiter": 100}
         optimize.minimize(
             loss, 0 * start, method="L-BFGS-B", bounds=bounds, options=options, callback=stop_when_level
         )
 
     def climb(self) -> None:
-        """To the top of this hill. Slopes are cheap, but only Newton's steps follow a narrow ridge."""
+        """Find the local maximum. Gradient steps are cheap, but only Newton's steps follow a narrow ridge."""
         self.converged = False
         if not math.isfinite(self.best.score):
             return
@@ -179,7 +177,7 @@ class Maximiser:
                 self.values, self.best = trial, done
 
     def explore(self, thorough: bool = True) -> None:
-        """To the top of the highest hill. If thorough it looks beyond deep valleys too."""
+        """Find the global maximum. If thorough, the search also crosses regions of low likelihood."""
         for round in range(_MOST_ROUNDS):
             height = self.best.score
             self._scan_all(2 * max(self.best.channels, 10) if thorough else WITHIN_CHANCE)

@@ -37,7 +37,7 @@ def usual_change(values: Floats) -> float:
 
 
 def stuck(rows: Rows) -> Mask:
-    """Zero is excused, since many sensors read exactly that at rest."""
+    """Zero never counts as stuck, since many sensors read exactly that at rest."""
     mask = np.zeros(len(rows), bool)
     for places in _by_sensor(rows):
         readings = np.nan_to_num(rows["z"][places])
@@ -76,7 +76,7 @@ def at_the_start(rows: Rows, mask: Mask) -> Mask:
 
 
 def log_likelihood_as_outliers(rows: Rows, mask: Mask) -> float:
-    """If these readings came at random from anywhere in their channel's span. It makes masks comparable."""
+    """The log-likelihood if these readings were uniform over their channel's span, to compare masks by."""
     total = 0.0
     for places, values in _by_channel(rows):
         distances = np.abs(values - np.median(values))

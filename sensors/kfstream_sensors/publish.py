@@ -35,7 +35,7 @@ def publish(fleet: Fleet, connect: str | None, bind: str | None, speed: float, s
             outlet.has_listener(wait=math.inf)
         else:
             assert client is not None
-            hello = client.hello()  # these stand for plain sensors, so they know nothing of shards
+            hello = client.hello()  # like plain sensors, these ignore shards
             endpoint = reachable(hello.get("forwarder", hello["shards"][0])["measurements"], str(connect))
             outlet = opened.enter_context(closing(Outlet(context, endpoint, stop, bind=False)))
             if not outlet.has_listener(wait=PATIENCE_SECONDS) and not stop.requested:

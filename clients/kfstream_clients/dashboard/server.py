@@ -44,7 +44,7 @@ def _with_headers(app: ASGIApp) -> ASGIApp:
 
 
 def _is_own_page(headers: Headers) -> bool:
-    """A browser lets any site open a socket to loopback, and says only here which site it is."""
+    """A browser lets any site open a socket to loopback. Only the Origin header says which site it is."""
     return headers.get("origin") == f"http://{headers.get('host')}"
 
 
@@ -65,7 +65,7 @@ def build_app(watcher: Watcher) -> ASGIApp:
 
     files = StaticFiles(directory=Path(__file__).with_name("page"), html=True)
     app = Starlette(routes=[WebSocketRoute("/live", live), Mount("/", _with_headers(files))])
-    # Another name for this address is how a site would pass for our own.
+    # Refuse other host names, which guards against DNS rebinding.
     return TrustedHostMiddleware(app, allowed_hosts=["127.0.0.1", "localhost"], www_redirect=False)
 
 

@@ -20,7 +20,7 @@ class View:
         self._edition = self._sent = 0
 
     def choose(self, wish: Any) -> None:
-        """From the page, which is not to be trusted."""
+        """A request from the page, which is not trusted."""
         if isinstance(wish, dict):
             selected, search = wish.get("selected"), wish.get("search")
             self._selected = selected if isinstance(selected, str) else None

@@ -68,10 +68,8 @@ class Monitor(App[None]):
         self._ids: list[str] = []
         self._selected: str | None = None
         self._is_paused = False
-        self._search, self._table = (
-            Input(placeholder="/ to search by id or health"),
-            DataTable[Text](cursor_type="row"),
-        )
+        self._search = Input(placeholder="/ to search by id or health")
+        self._table = DataTable[Text](cursor_type="row")
         self._status, self._detail = Static(id="status", markup=False), Static(id="detail", markup=False)
 
     def compose(self) -> ComposeResult:

@@ -62,10 +62,8 @@ class _Changes:
 
 
 def print_lines(watcher: Watcher, as_json: bool, interval: float, seconds: float | None) -> None:
-    changes, deadline = (
-        _Changes(watcher.fleet, watcher.address, interval),
-        time.monotonic() + (seconds or math.inf),
-    )
+    changes = _Changes(watcher.fleet, watcher.address, interval)
+    deadline = time.monotonic() + (seconds or math.inf)
     with suppress(KeyboardInterrupt):
         while time.monotonic() < deadline:
             time.sleep(min(interval, _LOOK_EVERY_S))

@@ -53,8 +53,8 @@ class FleetState:
         self.rows: dict[str, Row] = {}
         self.histories: OrderedDict[str, History] = OrderedDict()
         self.looked_at: dict[str, float] = {}  # when each id was last asked for
-        self.outcomes: dict[str, dict[str, int]] = {}  # of those
-        self.sensors: dict[str, dict[str, str]] = {}  # of those: how each sensor is doing
+        self.outcomes: dict[str, dict[str, int]] = {}  # for the ids in `looked_at`
+        self.sensors: dict[str, dict[str, str]] = {}  # each sensor's state, for the ids in `looked_at`
         self.store_changed_at = -math.inf
         self.events: deque[tuple[float, Event]] = deque(maxlen=_MOST_EVENTS)
         self.events_seen = 0
@@ -71,7 +71,7 @@ class FleetState:
             if len(self.rows) >= MOST_FILTERS:
                 return
             row = self.rows[item.id] = Row(item)
-            # So that a small fleet has a past when it is clicked.
+            # In a small fleet every filter gets a history, so that it is there when the filter is chosen.
             if len(self.histories) < _MOST_HISTORIES // 2:
                 self._start_history(item.id)
         else:
@@ -87,7 +87,7 @@ class FleetState:
             history.gather(item, after_gap)
 
     def catch_up(self, estimate: Estimate) -> None:
-        """With a state that was asked for, unless the stream has brought one meanwhile."""
+        """Use a state that was requested, unless the stream has brought one meanwhile."""
         row = self.rows.get(estimate.id)
         if row is None:
             self.take(estimate)
@@ -105,7 +105,7 @@ class FleetState:
             row.is_stale = True
 
     def change_store(self) -> None:
-        """The same ids are now other filters."""
+        """The service has another store, so the same ids now name other filters."""
         for id in list(self.rows):
             self.drop(id)
         self.events.clear()

@@ -16,7 +16,7 @@ from kfstream_clients.watch.shape import ModelShape
 
 MOST_POINTS = 6000
 MOST_STATES = 12
-_KEPT_WHOLE = 8  # of each gathering
+_KEPT_WHOLE = 8  # a batch of estimates up to this size is not thinned
 _editions = count(1)
 
 
@@ -92,7 +92,7 @@ class History:
             self._gathered.append(estimate)
 
     def settle(self) -> None:
-        """Thin what has gathered into points."""
+        """Thin the waiting estimates into points."""
         gathered, gaps, self._gathered, self._gaps = self._gathered, self._gaps, [], []
         before = -1
         for index in representative(gathered):
@@ -106,7 +106,7 @@ class History:
             self.added, before = self.added + 1, index
 
     def since(self, added: int) -> list[Point]:
-        """The points that have come since so many had."""
+        """The points added after the given count."""
         return list(islice(self.points, max(len(self.points) - (self.added - added), 0), None))
 
     def _point(self, estimate: Estimate, after_gap: bool) -> Point:

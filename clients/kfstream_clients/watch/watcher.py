@@ -17,7 +17,7 @@ from kfstream_clients.watch.shape import ModelShape
 _GATHER_S = 0.05
 _ASK_EVERY_S = 0.5
 _GONE_AFTER_S = 2.0
-# By default each filter's newest estimate lives long enough to bring on a full collection.
+# At Python's default, the filters' newest estimates live long enough to trigger full garbage collections.
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
 # Listing costs the service more the more filters it has, so it is done less often.
 _LIST_EVERY_S, _LIST_EVERY_S_FOR_EACH = 2.0, 0.001
@@ -93,7 +93,7 @@ class Watcher:
         client, fleet = self._client, self.fleet
         run, stats, now = client.hello()["run"], client.stats(), time.monotonic()
         is_new = run != self._run
-        # What is asked for after the stream is live cannot be newer than the stream's next word.
+        # Ask only after the stream is live, so that no estimate is missed between the two.
         if not self._is_subscribed.wait(_GONE_AFTER_S):
             raise NoServiceError("no_service", f"the estimates of {self.address} cannot be reached")
         if is_new or now >= self._list_at or stats["models"] != self._models:

@@ -36,7 +36,7 @@ class Bag(Protocol):
 
 @contextmanager
 def checked(name: str) -> Iterator[None]:
-    """The libraries have many ways to say that a file is damaged."""
+    """Turn the libraries' many exceptions for a damaged file into LogError."""
     try:
         yield
     except KfstreamError:

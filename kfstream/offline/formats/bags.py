@@ -28,10 +28,8 @@ def _field(message: Any, name: str | int) -> Any:
     value = message.get(name) if isinstance(message, dict) else getattr(message, name, None)
     if value is None and name in _ANGLES and _field(message, "w") is not None:
         x, y, z, w = (_field(message, part) for part in "xyzw")
-        roll, yaw = (
-            math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z),
-            math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z),
-        )
+        roll = math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
+        yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
         pitch = math.asin(max(-1, min(1, 2 * (w * y - z * x))))
         return (roll, pitch, yaw)[_ANGLES.index(name)] if x or y or z or w else None
     if (
@@ -62,7 +60,7 @@ def _as_dicts(message: Any) -> Any:
 
 
 def _own_stamp(message: Any) -> int:
-    """Zero if it has none."""
+    """The stamp of a message's header, or zero if it has none."""
     stamp = _field(_field(message, "header"), "stamp") or _field(message, "timestamp")
     seconds = _field(stamp, "sec") or _field(stamp, "secs") or 0
     return int(

@@ -14,7 +14,7 @@ _SWITCHES = {"true": "1", "false": "0"}
 
 
 class DecimalMark:
-    """A file's one decimal mark, settled by the first numbers that have one."""
+    """A file's decimal mark, taken from the first numbers that have one."""
 
     def __init__(self, given: str | None, delimiter: str) -> None:
         self._mark, self._is_given, self._delimiter = given, given is not None, delimiter
@@ -83,7 +83,7 @@ def _mixes_whole_numbers(column: pl.Series) -> bool:
 
 
 def _ungrouped(words: pl.Series) -> pl.Series:
-    """Thousands separators can go where the decimal mark beside them, or their being spaces, shows what they are."""
+    """Remove thousands separators that are certain: spaces, or marks in a number with a decimal mark."""
     word = pl.first().str.normalize("NFKC")
     for group, mark in ((",", "."), (".", ","), (" '", ".,")):
         decimals = rf"([{mark}]\d+)" + "?" * (len(mark) > 1)

@@ -1,4 +1,4 @@
-"""A log's time column as stamps. Its unit or its spelling is settled by the first rows, and said."""
+"""A log's time column as stamps. Its unit or date format is detected from the first rows, and logged."""
 
 import re
 import time
@@ -45,7 +45,7 @@ def _is_missing(value: Any) -> bool:
 
 class Clock:
     def __init__(self, context: ReadContext, log: str, column: str, unit: str | None = None) -> None:
-        """`unit` is one that the format fixes."""
+        """`unit` is given if the file format fixes it."""
         self._context, self._settings, self._log, self._column = context, context.settings, log, column
         self._unit = unit or (
             "ns" if folded(column) == "t_ns" else self._settings.time_unit or time_name(column)[1]
@@ -91,7 +91,7 @@ class Clock:
         return stamp_of(value, self._unit if self._unit in DIGITS else "s")
 
     def stamps(self, chunk: Chunk, values: Any) -> Stamps:
-        """Those that are plain are converted all at once, and any others one by one."""
+        """Plain numbers are converted all at once, and other cells one by one."""
         is_array = isinstance(values, np.ndarray)
         if is_array and values.dtype.kind in "mM":
             return self._from_numpy_times(chunk, values)
@@ -130,7 +130,7 @@ class Clock:
             self._context.note(f"{self._log}: time is {description}")
 
     def _settle_by_first(self, values: Any) -> None:
-        """By the first few together, so that one bad row at the top decides nothing."""
+        """Decide from several rows, so that one bad row at the top does no harm."""
         first = [
             value
             for value in (values[:50].tolist() if isinstance(values, np.ndarray) else values[:50])

@@ -35,7 +35,7 @@ _EPOCH, _DAY = date(1970, 1, 1), 86400
 
 
 class AmbiguousDateError(Exception):
-    """It would be the same for the other rows, so skipping this one is no cure."""
+    """A date can be read in two ways. So can the other rows, so skipping this one would not help."""
 
 
 def _split(text: str) -> tuple[str, re.Match[str] | None]:
@@ -50,7 +50,7 @@ def lacks_seconds(text: str) -> bool:
 
 
 class Dates:
-    """Of one log. Raises ValueError for text that is no date, and AmbiguousDateError."""
+    """Parses the dates of one log. Raises ValueError for text that is no date, and AmbiguousDateError."""
 
     def __init__(self, order: str | None, zone: str | None) -> None:
         self.order = order
@@ -65,7 +65,7 @@ class Dates:
         self._last_of_day, self._midnights, self._last = 0, 0, 0
 
     def learn_order(self, texts: Iterable[str]) -> None:
-        """From dates that can be read only one way."""
+        """Learn the order of day and month from dates that can be read only one way."""
         if self.order is None:
             found = [
                 match

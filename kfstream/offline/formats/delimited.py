@@ -77,7 +77,7 @@ class DelimitedTable(LogTable):
                 yield TextChunk(self, places, cells, mark)
 
     def _data_blocks(self) -> Iterator[TextBlock]:
-        """From below the header, and never ending inside quotes."""
+        """The blocks below the header. None ends inside quotes."""
         carried: TextBlock | None = None
         for line, text in self._text.blocks():
             if (skipped := self._header.first_data_line - line) > 0:
@@ -99,7 +99,7 @@ class DelimitedTable(LogTable):
             return None
         if text.count(delimiter) != lines * (width - 1):
             return None
-        # With that total, a short row would mean a long one, which Polars refuses.
+        # If the count of separators is right, a short row implies a long one, which Polars refuses.
         with suppress(pl.exceptions.PolarsError):
             schema = {str(index): pl.String for index in range(width)}
             frame = pl.read_csv(

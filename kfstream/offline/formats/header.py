@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 COMMENT = r"^\s*(#|//|%)"
-CELL_ERROR = r"^\s*#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's, and no comment
+CELL_ERROR = r"^\s*#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's error value, not a comment
 SPACES = " "  # stands for any run of white space
 TIME_NAMES = (
     "t",
@@ -58,7 +58,7 @@ def split_unit(header: str) -> tuple[str, str | None]:
 
 
 def folded(name: str) -> str:
-    """Without what people vary freely: letter case, and spaces for underscores."""
+    """Normalised for comparison: letter case is ignored, and a space equals an underscore."""
     visible = "".join(c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) != "Cf")
     return re.sub(r"[\s_-]+", "_", visible.strip().casefold())
 
@@ -97,7 +97,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def _logical_lines(start: str) -> list[tuple[int, int, str]]:
-    """Each with its first and last line number: a name in quotes may go over several."""
+    """Each row with its first and last line number: a quoted name may span lines."""
     lines, found, index = start.split("\n", _MOST_LINES)[:_MOST_LINES], [], 0
     while index < len(lines):
         last = index

@@ -1,4 +1,4 @@
-"""The two shapes that every reader gives, a table or a run of messages, and what the readers of one run share."""
+"""The two kinds of log that a reader can return: a `LogTable` or a `MessageLog`."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -19,13 +19,11 @@ _BAD_ROWS_SHOWN = 3
 
 @dataclass
 class ReadContext:
-    """One run over some logs."""
+    """What the readers of one run share: settings, open files, and notes for the user."""
 
     settings: LogSettings
-    names: Collection[str] = ()  # of the columns that would be of use, which helps to find a header
-    groups: Mapping[str, Sequence[str]] = field(
-        default_factory=dict
-    )  # the columns of a 2-D array, by its name
+    names: Collection[str] = ()  # the column names that the model can use, to find the header by
+    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)  # each 2-D array's columns
     live: bool = False  # take standard input as it comes
     progress: Callable[[str, float], None] = lambda name, share: None
     files: ExitStack = field(default_factory=ExitStack)
@@ -33,7 +31,7 @@ class ReadContext:
     _said: set[str] = field(default_factory=set)
 
     def note(self, text: str, level: int = logging.INFO) -> None:
-        """Once, even if a log is read again."""
+        """Log a text only once, even if a file is read again."""
         if text not in self._said and len(self._said) < 1000:
             self._said.add(text)
             _log.log(level, "%s", text)
@@ -112,7 +110,7 @@ class LogTable(LogBase, ABC):
 
     @abstractmethod
     def chunks(self, columns: Sequence[int]) -> Iterator[Chunk]:
-        """From the start. Only these columns will be asked for."""
+        """Read from the start. Only these columns will be asked for."""
 
     def description(self) -> list[str]:
         """What `inspect` should say, for a format whose columns are better not read all at once."""
@@ -126,7 +124,7 @@ class MessageLog(LogBase):
     name: str
     format: str
     counted_in: str
-    runs: Callable[[], Iterator[list[tuple[int, Any]]]]  # from the start, each message after its number
+    runs: Callable[[], Iterator[list[tuple[int, Any]]]]  # from the start, as (number, message)
 
 
 Log = LogTable | MessageLog

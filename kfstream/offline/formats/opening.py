@@ -1,4 +1,4 @@
-"""From whatever the user gave to logs: the one place that chooses a reader. It goes by content, not by name."""
+"""Opening what the user gave as logs. This is the one place that chooses a reader, mostly by content."""
 
 import os
 import re
@@ -92,8 +92,5 @@ def _open_bag(path: Path, name: str, context: ReadContext, format: str) -> Log:
             f"{name}: is {format}, which needs the ros extra: pip install '.[ros]' in kfstream's folder"
         ) from None
     with checked(name):
-        return BagTable(
-            McapFile(path, name, context) if format == "MCAP" else RosBag(path, context, format),
-            name,
-            context,
-        )
+        bag = McapFile(path, name, context) if format == "MCAP" else RosBag(path, context, format)
+        return BagTable(bag, name, context)

@@ -54,7 +54,7 @@ MappingLike = Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def read_settings(mapping: MappingLike, **overrides: Any) -> LogSettings:
-    """From a mapping file or its content, and over that whichever of `overrides` are given."""
+    """Read a mapping file or its content. The `overrides` that are given replace its keys."""
     try:
         saved = (
             mapping

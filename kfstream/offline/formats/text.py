@@ -1,4 +1,4 @@
-"""A file's bytes as blocks of whole lines, however an editor, a spreadsheet or a crash left it."""
+"""A text file as blocks of whole lines, whatever its encoding and line ends, and even if it is cut off."""
 
 import codecs
 import gzip
@@ -87,7 +87,8 @@ class TextFile:
             with _opened(self._path) as file:
                 size = 0 if self._is_pipe else os.fstat(file.fileno()).st_size
                 stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-                gathered, enough = bytearray(), 4 if self._is_pipe else _BLOCK_BYTES  # four tell the encoding
+                gathered = bytearray()
+                enough = 4 if self._is_pipe else _BLOCK_BYTES  # 4 bytes show the encoding
                 try:
                     while piece := stream.read1(_BLOCK_BYTES):
                         gathered += piece
@@ -123,7 +124,7 @@ class TextFile:
                     line += text.count("\n")
         except EOFError:
             return
-        if "\0" in unfinished and line > 1:  # as a file system leaves a file that was growing at a power cut
+        if "\0" in unfinished and line > 1:  # a power cut can leave zeros at the end of a file
             self._context.warn(f"{self.name}, line {line}: is cut off; the log is read up to the line before")
         elif last := unfinished.rstrip("\x1a"):
             yield self._checked(TextBlock(line, last))

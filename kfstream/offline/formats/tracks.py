@@ -16,6 +16,7 @@ from kfstream.errors import LogError, quoted
 from kfstream.offline.formats.output import whole_file
 from kfstream.stamps import NS
 
+Floats = NDArray[np.float64]
 _FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 _NOT_WRITTEN = (".json", ".xlsx", ".xls", ".tsv", ".gz", ".png", ".gpx", ".mcap", ".bag")
 
@@ -47,24 +48,12 @@ class TrackWriter:
         self._file.truncate()
         self._parts, self._has_header, self.rows = [], False, 0
 
-    def write(
-        self,
-        t_ns: NDArray[np.int64],
-        x: NDArray[np.float64],
-        P: NDArray[np.float64],
-        more: Mapping[str, NDArray[Any]],
-    ) -> None:
+    def write(self, t_ns: NDArray[np.int64], x: Floats, P: Floats, more: Mapping[str, NDArray[Any]]) -> None:
         check_names(self._states, list(more))
         self._wait()
         self._printing = self.printer.submit(self._print, t_ns, x, P, more)
 
-    def _print(
-        self,
-        t_ns: NDArray[np.int64],
-        x: NDArray[np.float64],
-        P: NDArray[np.float64],
-        more: Mapping[str, NDArray[Any]],
-    ) -> None:
+    def _print(self, t_ns: NDArray[np.int64], x: Floats, P: Floats, more: Mapping[str, NDArray[Any]]) -> None:
         is_csv = self._format == "csv"
         columns: dict[str, Any] = {"t": _seconds(t_ns) if is_csv else t_ns // NS + t_ns % NS / NS}
         columns |= zip(self._states, np.ascontiguousarray(x.T), strict=True)
@@ -92,7 +81,7 @@ class TrackWriter:
 
 @contextmanager
 def track_writer(path: Path, states: Sequence[str]) -> Iterator[TrackWriter]:
-    """The format goes by the name. Nothing is given out until the end, since the run may fail or start again."""
+    """The suffix chooses the format. The file appears only at the end, since the run may fail or restart."""
     if path.suffix.lower() in _NOT_WRITTEN:
         raise LogError(
             f"{path}: estimates are written as CSV, JSON Lines or Parquet; end the name with .csv, .jsonl or .parquet"

@@ -1,1 +1,1 @@
-"""A log laid onto a model: which column is what, and in which unit. Nothing here compiles."""
+"""Mapping a log to a model: which column is what, and in which unit. Nothing here loads the compiler."""

@@ -25,9 +25,8 @@ class ColumnMap:
     id: int | None = None
     sensor: int | None = None  # says which sensor each row is of
     scales: dict[Slot, tuple[float, float]] = field(default_factory=dict)  # a factor and an offset
-    noises: dict[Slot, tuple[int, bool]] = field(
-        default_factory=dict
-    )  # the column, and whether it is a variance
+    # The column of each slot's accuracy, and whether it holds a variance.
+    noises: dict[Slot, tuple[int, bool]] = field(default_factory=dict)
     places: list[tuple[Slot, Slot]] = field(default_factory=list)  # whose columns are longitude and latitude
     truth: dict[str, tuple[int, float]] = field(default_factory=dict)  # by state: the column, and a factor
 
@@ -49,7 +48,7 @@ def useful_names(slots: Slots, settings: LogSettings) -> list[str]:
 
 
 class Matcher:
-    """A model's names and the user's choices, held against each table."""
+    """Matches each table's columns to the model's names and the user's settings."""
 
     def __init__(self, slots: Slots, context: ReadContext) -> None:
         self._slots, self._context, settings = slots, context, context.settings
@@ -87,7 +86,7 @@ class Matcher:
                 )
 
     def match(self, tables: Sequence[LogTable], others: bool) -> list[ColumnMap]:
-        """A layout for each table. With `others`, there are also logs that are not tables."""
+        """A column map for each table. With `others`, there are also logs that are not tables."""
         for table in tables:
             self._name_bare_columns(table)
         for flag, name in self._settings.named_columns():
@@ -209,7 +208,7 @@ class Matcher:
         ]
 
     def _factor(self, table: LogTable, column: int, wanted: str | None, name: str | None) -> float:
-        """From the unit in a header to the model's."""
+        """The factor from the unit in a header to the model's unit."""
         header = table.headers[column]
         if (
             (given := split_unit(header)[1]) is None
@@ -264,7 +263,7 @@ class Matcher:
         open_slots = self._open(column_map)
         for index, slots in fits.items():
             unfilled = [slot for slot in slots if slot in open_slots]
-            # An input has no longer name to go by, so it gets the column once no channel needs it.
+            # An input has no SENSOR.CHANNEL name, so it gets the column if no channel needs it.
             is_clear = len(slots) == 1 or (len(unfilled) == 1 and unfilled[0].is_input)
             if (
                 unfilled

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kfstream.errors import LogError
 
 Floats = NDArray[np.float64]
-# There the plane shortens distances by 1%.
+# At this distance from the origin, the plane shortens distances by 1%.
 FURTHEST_M = 1e6
 # The origin is chosen among this many first fixes. Those within this distance agree.
 _CANDIDATES, _AGREEING_M = 100, 1e5
@@ -17,7 +17,7 @@ _CLEAR_LEAD = 4
 
 
 def _distances(fixes: Floats, others: Floats) -> Floats:
-    """Through the Earth, from each fix to each of the others."""
+    """The straight-line distance between each pair of fixes."""
     import pymap3d
 
     a, b = (np.column_stack(pymap3d.geodetic2ecef(*each.T, 0)) for each in (fixes, others))

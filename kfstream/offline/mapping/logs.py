@@ -27,7 +27,7 @@ class MappedLogs:
         live: bool = False,
     ) -> None:
         self.slots, self.plane = Slots(spec), Plane(settings.origin)
-        self.timing = Timing()  # of the newest passes
+        self.timing = Timing()  # of the newest `readers()`
         self.context = ReadContext(settings, useful_names(self.slots, settings), self.slots.channels, live)
         self.context.progress = progress or self.context.progress
         try:
@@ -42,7 +42,7 @@ class MappedLogs:
             raise
 
     def readers(self) -> list[TableReader | MessageReader]:
-        """Each log from its start."""
+        """A new reader for each log, from its start."""
         self.context.skipped, self.timing = 0, Timing()
         return [
             TimedMessageReader(log, self.context, self.slots, self.timing)

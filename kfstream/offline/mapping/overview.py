@@ -21,7 +21,7 @@ from kfstream.stamps import NS, format_seconds
 
 
 class _SilentContext(ReadContext):
-    """What would be notes and bad rows are this report's own subject."""
+    """Logs nothing, since the overview reports the bad rows itself."""
 
     def note(self, text: str, level: int = 0) -> None:
         if level:
@@ -42,11 +42,9 @@ class _Span:
         if len(stamps):
             newest = np.maximum.accumulate(np.append(self._newest, stamps))
             self._behind += int(np.count_nonzero(stamps < newest[:-1]))
-            self._count, self._first, self._newest = (
-                self._count + len(stamps),
-                min(self._first, int(stamps.min())),
-                int(newest[-1]),
-            )
+            self._count = self._count + len(stamps)
+            self._first = min(self._first, int(stamps.min()))
+            self._newest = int(newest[-1])
 
     def __str__(self) -> str:
         if not self._count:

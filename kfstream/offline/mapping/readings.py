@@ -88,13 +88,8 @@ class TableReader:
         plane: Plane,
         timing: Timing,
     ) -> None:
-        self._table, self._column_map, self._slots, self._held, self._plane = (
-            table,
-            column_map,
-            slots,
-            held,
-            plane,
-        )
+        self._table, self._column_map, self._slots = table, column_map, slots
+        self._held, self._plane = held, plane
         self._timing, self._clock = timing, clock_of(table, column_map.time)
         self._has_ids: bool | None = None
         self._has_sensors: bool | None = None
@@ -171,7 +166,7 @@ class TableReader:
             return None
         ids, context = chunk.labels(self._column_map.id), self._table.context
         if self._has_ids is None:
-            # A database's key, as opposed to one look at each member of a fleet.
+            # Such an id column is probably a row key, and not a fleet with one reading each.
             is_key = (
                 len(ids.names) == len(stamps)
                 and all(map(str.isdecimal, ids.names))
@@ -188,10 +183,8 @@ class TableReader:
     def _keep_to_named_sensors(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
         if self._column_map.sensor is None or self._has_sensors is False:
             return
-        labels, known = (
-            chunk.labels(self._column_map.sensor),
-            {folded(name): i for i, name in enumerate(self._slots.sensors)},
-        )
+        labels = chunk.labels(self._column_map.sensor)
+        known = {folded(name): i for i, name in enumerate(self._slots.sensors)}
         sensors = np.array([known.get(folded(name), -1) for name in labels.names])
         if self._has_sensors is None:
             self._has_sensors = bool((sensors >= 0).any())
@@ -276,7 +269,7 @@ class TableReader:
             with np.errstate(over="ignore"):
                 given = given if is_variance else given**2
                 scaled = given * self._column_map.scales.get(slot, (1, 0))[0] ** 2
-            # No change of unit may bring "ignore this" back among the true variances.
+            # A variance that means "ignore this channel" must keep that meaning in any unit.
             is_ignored = np.maximum(given, scaled) >= IGNORED_VARIANCE
             variances[slot] = np.where(is_ignored, IGNORED_VARIANCE, scaled)
         return variances

@@ -1,4 +1,4 @@
-"""What a column can fill."""
+"""Slots: the channels and inputs of a model, to which columns are mapped."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -43,16 +43,8 @@ class Slots:
             for index, channel in enumerate(channels := self.channels[name]):
                 state = spec.state_read(name, channel)
                 unit = spec.channel_unit(name, channel)
-                self.each.append(
-                    Slot(
-                        number,
-                        index,
-                        f"{name}.{channel}",
-                        (channel, name) if len(channels) == 1 else (channel,),
-                        state,
-                        unit,
-                    )
-                )
+                short_names = (channel, name) if len(channels) == 1 else (channel,)
+                self.each.append(Slot(number, index, f"{name}.{channel}", short_names, state, unit))
         self.each += [
             Slot(INPUT, i, name, (name,), unit=spec.units.get(name)) for i, name in enumerate(spec.inputs)
         ]

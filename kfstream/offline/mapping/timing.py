@@ -11,7 +11,7 @@ _WILD_WIDTHS = 10
 
 
 class SensorTimes:
-    """Of one sensor in one log, with the sensor's offset added."""
+    """The times of one sensor in one log, with the sensor's offset added."""
 
     def __init__(self) -> None:
         self.readings = 0
@@ -59,7 +59,7 @@ def _thinned(stamps: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 class Timing:
-    """Of one pass over some logs. Rows with no reading count as those of the sensor None."""
+    """The times seen in one pass over the logs. Rows with no reading are kept under the sensor None."""
 
     def __init__(self) -> None:
         self.of: defaultdict[tuple[str, str | None], SensorTimes] = defaultdict(

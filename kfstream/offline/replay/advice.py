@@ -18,7 +18,7 @@ REFUSALS = ("gated", "too_old", "invalid", "held")
 Run = Literal["in_order", "as_arrived", "published"]
 
 _LARGE_SHARE = 0.1
-# A right model draws a warning by chance less often than this.
+# With a correct model, a false warning is less likely than this.
 _LOG_CHANCE = math.log(1e-6)
 # The mean NIS for each channel must also be outside these, since on a long log any small error is certain.
 _LOW_NIS, _HIGH_NIS = 0.25, 2.0
@@ -60,7 +60,7 @@ class SensorTally:
 
 @dataclass
 class Tally:
-    """What became of the measurements of one model."""
+    """The outcomes of one model's measurements."""
 
     outcomes: Counter[str] = field(default_factory=Counter)
     health: Counter[str] = field(default_factory=Counter)  # how many filters end in each
@@ -68,7 +68,7 @@ class Tally:
 
 
 def require_some_applied(outcomes: Mapping[str, int]) -> None:
-    """For a command's exit status."""
+    """Raises LogError if readings were refused and none was applied, so that the command fails."""
     refused = ", ".join(f"{outcomes[name]} {name}" for name in REFUSALS if outcomes.get(name))
     if refused and not (outcomes.get("updated") or outcomes.get("revised")):
         raise LogError(f"no reading could be applied: {refused}")
@@ -182,7 +182,7 @@ def _misfit(spec: ModelSpec, tally: Tally, name: str) -> tuple[str, str] | None:
             "the errors are larger than the variances say. Q or R is too small, "
             f"or the equations or units are wrong; {_FIT}"
         )
-    # Under a wide prior each filter's first readings have no NIS to speak of.
+    # Under a wide prior, each filter's first readings have a NIS near zero.
     freedom -= len(spec.states) * max(tally.health.total(), 1)
     is_cautious = spec.filter in ("robust", "lms")  # their variances are not those of the error
     if not is_cautious and sensor.nis_sum < _LOW_NIS * freedom and _is_beyond_chance(sensor.nis_sum, freedom):

@@ -56,7 +56,7 @@ def clock_warnings(spec: ModelSpec, timing: Timing) -> Iterator[str]:
         else:
             stretches.append(part)
     for earlier in stretches[:-1]:
-        # The latest is likeliest to be the calendar's; but only a sensor can be moved.
+        # The latest times are probably calendar time. Only a sensor can be given an offset.
         moved, fixed = (earlier, stretches[-1]) if earlier.sensors else (stretches[-1], earlier)
         problem = f"the times of {moved} and of {fixed} lie far apart, so they are never combined"
         shift = fixed.start - moved.start
@@ -74,7 +74,7 @@ def clock_warnings(spec: ModelSpec, timing: Timing) -> Iterator[str]:
 
 
 def period_warning(spec: ModelSpec, timing: Timing, fits_badly: bool) -> str | None:
-    """Several steps to a row, or rows to a step, may be meant; so a small ratio counts only with a bad fit."""
+    """The user may intend several steps per row, or the reverse, so a small ratio warns only with a bad fit."""
     intervals = {key: times.interval for key, times in timing.of.items() if times.interval}
     of_readings = [interval for (_, sensor), interval in intervals.items() if sensor]
     if not (period := spec.dynamics.period) or not of_readings:

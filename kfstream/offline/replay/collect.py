@@ -30,7 +30,7 @@ class Estimates:
         return Estimates(self.t_ns[rows], self.x[rows], self.P[rows], member)
 
     def reduced_to(self, rows: NDArray[np.int64]) -> "Estimates":
-        """These ascending rows. Most of the whole is moved in place, since new memory is slow; so `self` is spent."""
+        """Keep these ascending rows. They may be moved in place, for speed, so do not use `self` again."""
         if self.member is not None or 4 * len(rows) < 3 * len(self.t_ns):
             return self[rows]
         for start in range(0, len(rows), _MOVED_AT_ONCE):
@@ -90,7 +90,7 @@ def run_rows(fleet: ReplayFleet, batch: Batch, report: Report) -> Estimates:
 
 
 def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
-    """A timeline's estimates of one time follow each other; only a restart can bring a time back. Spends `made`."""
+    """Keep the last estimate of each time, overwriting `made`. A time comes again only after a restart."""
     if made.member is None:
         moves_on = made.t_ns[1:] != made.t_ns[:-1]
         return made if moves_on.all() else made.reduced_to(np.flatnonzero(np.append(moves_on, True)))

@@ -42,12 +42,8 @@ class _TableRows:
         fleet: ReplayFleet,
         first_tag: int,
     ) -> None:
-        self._engine, self._readings, self._timelines, self._first_tag = (
-            fleet.engine,
-            readings,
-            timelines,
-            first_tag,
-        )
+        self._engine, self._readings = fleet.engine, readings
+        self._timelines, self._first_tag = timelines, first_tag
         self._sensors, self._offsets = np.array([NO_SENSOR, *reader.sensors]), np.array(reader.offsets)
         # By sensor and row of the table: whether there is a measurement.
         self._present = present = np.zeros((len(self._sensors), len(readings.stamps)), bool)

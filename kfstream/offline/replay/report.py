@@ -1,4 +1,4 @@
-"""What a replay says of itself: notes on what was refused, and the summary."""
+"""A replay's report: notes on what was refused, and the summary."""
 
 import logging
 from collections import Counter

@@ -75,7 +75,7 @@ def batches_of(logs: MappedLogs, fleet: ReplayFleet) -> list[Iterator[Batch]]:
 
 
 class _IdsAppearedError(Exception):
-    """Rows have been written without a column for them."""
+    """Ids appeared after rows were written without an id column."""
 
 
 class Replay:
@@ -93,19 +93,14 @@ class Replay:
                 raise LogError(
                     "--smooth needs the whole log in order of time, so it cannot go with --as-arrived"
                 )
-        self.model, self._logs, self._as_arrived, self.smooth, self._detailed = (
-            model,
-            logs,
-            as_arrived,
-            smooth,
-            detailed,
-        )
+        self.model, self._logs, self._as_arrived = model, logs, as_arrived
+        self.smooth, self._detailed = smooth, detailed
         self._merge = source.as_arrived if as_arrived else source.in_time_order
         self._with_ids = False
         self.details: Details | None = None
 
     def track(self) -> Track:
-        """All of it, in memory."""
+        """The whole track, in memory."""
         try:
             made = Estimates.joined(list(self._run()))
         except OutOfOrderError:

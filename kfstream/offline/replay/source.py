@@ -28,11 +28,11 @@ class Batch:
 
 
 class OutOfOrderError(Exception):
-    """A log goes back behind rows that have been run, so it must be sorted whole."""
+    """A log has rows older than those already filtered, so it must be sorted whole."""
 
 
 def chunk_size(engine: Engine) -> int:
-    """So many rows and their results stay in the cache."""
+    """The number of rows that fit in the CPU's cache with their results."""
     return max(64, min(4096, 2**19 // engine.writer.dtype.itemsize))
 
 
@@ -90,6 +90,6 @@ def as_arrived(engine: Engine, logs: Sequence[Iterator[Batch]]) -> Iterator[Batc
 
 
 def _arrivals(stamps: NDArray[np.int64], max_jump: int) -> NDArray[np.int64]:
-    """When each row of one log came: not before any above it, though one wild stamp holds none up."""
+    """Each row's arrival time: the largest stamp so far, ignoring a single stamp that is far ahead."""
     following = np.append(stamps[1:], stamps[-1:])
     return np.maximum.accumulate(np.where(stamps - following > max_jump, following, stamps))

@@ -35,7 +35,7 @@ class Truth:
         )
 
     def score(self, timelines: Ints, t_ns: Ints, x: Matrix, P: Matrices) -> None:
-        """Hold final estimates against the truth of the same time, or on a grid of the nearest.
+        """Compare final estimates with the truth of the same time, or on a grid with the nearest.
 
         A state that is not yet known has no error to count.
         """
