@@ -8,29 +8,48 @@ import multiprocessing
 import os
 import subprocess
 import sys
+from functools import cache
+from multiprocessing import forkserver
+from unittest.mock import patch
 
 forks = True
 _server = multiprocessing.get_context("forkserver")
-_server.set_forkserver_preload(
-    ["pytest", "kfstream.cli.main", "kfstream.cluster.startup", "kfstream.store.export"]
-)
+_server.set_forkserver_preload(["preloading"])
 
 
-def launch(words, stdout, stderr, cwd=None, **popen):
-    """With its output going to these two paths."""
+@cache
+def _start_server():
+    """Python 3.11 does not give the server our `sys.path`."""
+    with patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
+        forkserver.ensure_running()
+
+
+def launch(words, stdout, stderr, cwd=None, input="", **popen):
+    """With its output going to these two paths. `input` must fit in a pipe's buffer."""
     words = list(map(str, words))
     with stdout.open("wb") as output, stderr.open("wb") as errors:
         if forks and not popen:
-            return _Forked(words, stdout, stderr, cwd or os.getcwd(), dict(os.environ))
+            _start_server()
+            return _Forked(words, input, stdout, stderr, cwd or os.getcwd(), dict(os.environ))
         run = [sys.executable, "-m", "kfstream", *words]
-        return subprocess.Popen(run, stdout=output, stderr=errors, cwd=cwd, **popen)
+        with _pipe_holding(input) as pipe:
+            return subprocess.Popen(run, stdout=output, stderr=errors, cwd=cwd, **{"stdin": pipe} | popen)
 
 
-def _be_kfstream(words, stdout, stderr, cwd, environment):
+def _pipe_holding(text):
+    reading_end, writing_end = os.pipe()
+    with open(writing_end, "w", encoding="utf-8") as pipe:
+        pipe.write(text)
+    return open(reading_end, encoding="utf-8")
+
+
+def _be_kfstream(words, input, stdout, stderr, cwd, environment):
     from kfstream.cli.main import main
 
     for descriptor, path in enumerate((stdout, stderr), start=1):
         os.dup2(os.open(path, os.O_WRONLY), descriptor)
+    sys.stdin = _pipe_holding(input)
+    os.dup2(sys.stdin.fileno(), 0)
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(environment)

@@ -6,6 +6,7 @@ from pytest import approx
 
 import kfstream
 from joint_gaussian import disguised, random_case
+from marking import seeds
 from serving import counted
 
 MODEL = {
@@ -112,7 +113,7 @@ def test_refusals_change_nothing_and_a_reset_forgets_everything(model, stream):
 
 
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8, quick=3))
 def test_the_ekf_and_ukf_equal_the_kf_on_linear_models(kind, seed):
     linear, measurements = random_case(seed, continuous=seed % 2)
     for smooth in (False, True):

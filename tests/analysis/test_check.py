@@ -1,7 +1,5 @@
 import math
 import re
-import subprocess
-import sys
 
 import pytest
 import tomlkit
@@ -9,7 +7,7 @@ import tomlkit
 from kfstream.analysis.check import Check
 from kfstream.loading import compile_model
 from kfstream.model.files import bundled_names
-from serving import walk
+from serving import command, walk
 
 
 def report(model, step=None):
@@ -27,14 +25,8 @@ def model(states, rate, Q=1, x=None, **sensors):
     }
 
 
-def command(*arguments):
-    return subprocess.run(
-        [sys.executable, "-m", "kfstream", "check", *arguments], capture_output=True, text=True
-    )
-
-
 def test_the_command_gives_the_riccati_solution_and_its_eigenvalues():
-    text = command("textbook").stdout
+    text = command("check", "textbook").stdout
     assert "36.020467  -6.0450199" in text
     assert "Eigenvalues before a reading: 37.0373, 0.0823157" in text
 
@@ -131,8 +123,8 @@ def test_a_step_in_which_an_unstable_mode_overflows_is_named():
 
 @pytest.mark.slow
 def test_the_step_may_be_a_duration():
-    assert "every 600 s" in command("random_walk", "--step", "10m").stdout
-    assert "--step: 'soon' is no duration" in command("random_walk", "--step", "soon").stderr
+    assert "every 600 s" in command("check", "random_walk", "--step", "10m").stdout
+    assert "--step: 'soon' is no duration" in command("check", "random_walk", "--step", "soon").stderr
 
 
 @pytest.mark.slow
@@ -141,6 +133,6 @@ def test_it_says_why_steady_has_no_gain(tmp_path):
     path.write_text(
         tomlkit.dumps(model("pv", ["v", 0], wheel="v") | {"filter": "steady", "steady": {"step": 1}})
     )
-    done = command(path)
+    done = command("check", path)
     assert done.returncode == 1
     assert "The uncertainty in p does not settle" in done.stdout

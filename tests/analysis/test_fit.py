@@ -1,5 +1,3 @@
-import subprocess
-import sys
 import tomllib
 
 import numpy as np
@@ -8,6 +6,8 @@ from pytest import approx
 
 import kfstream
 from experiments.learning import NILE_STARTS, fit_the_nile
+from marking import slow
+from serving import command
 
 MODEL = """\
 # A level that leaks.
@@ -60,15 +60,19 @@ def folder(tmp_path_factory):
 
 
 def fit(folder, *arguments):
-    command = [sys.executable, "-m", "kfstream", "fit", "model.toml", "log.csv", *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    return command("fit", "model.toml", "log.csv", *arguments, cwd=folder)
 
 
-@pytest.mark.parametrize("start", NILE_STARTS)
-def test_the_nile_from_a_hundred_times_off(start):
-    assert fit_the_nile(*start) == approx((15099, 1469.1), rel=0.02)
+def comments(text):
+    return [line.partition("#")[2] for line in text.splitlines()]
 
 
+@pytest.mark.parametrize(("first", "second"), [NILE_STARTS[0], *slow(*NILE_STARTS[1:])])
+def test_the_nile_from_a_hundred_times_off(first, second):
+    assert fit_the_nile(first, second) == approx((15099, 1469.1), rel=0.02)
+
+
+@pytest.mark.slow
 def test_it_learns_noises_and_a_parameter_despite_outliers_and_keeps_the_comments(folder):
     done = fit(folder, "--param", "leak", "-o", "tuned.toml")
     assert "fitting: pass" in done.stderr
@@ -78,13 +82,13 @@ def test_it_learns_noises_and_a_parameter_despite_outliers_and_keeps_the_comment
     assert tuned["params"] == {"leak": approx(0.5, rel=0.2), "sigma": approx(0.7, rel=0.05)}
     assert tuned["dynamics"]["Q"] == [approx(4, rel=0.1)]
     assert np.array(tuned["sensors"]["pair"]["R"]) == approx(np.array([[0.04, 0.05], [0.05, 0.25]]), rel=0.25)
-    assert [line.partition("#")[2] for line in text.splitlines()] == [
-        line.partition("#")[2] for line in MODEL.splitlines()
-    ]
+    assert comments(text) == comments(MODEL)
 
 
 def test_fixed_noises_stay_as_they_are(folder):
-    tuned, original = tomllib.loads(fit(folder, "--fix", "R").stdout), tomllib.loads(MODEL)
+    text = fit(folder, "--fix", "R").stdout
+    assert comments(text) == comments(MODEL)
+    tuned, original = tomllib.loads(text), tomllib.loads(MODEL)
     assert tuned.pop("dynamics") != original.pop("dynamics")
     assert tuned == original
 

@@ -11,6 +11,7 @@ from kfstream.analysis.unknowns import find_unknowns
 from kfstream.loading import compile_model, load_model
 from kfstream.offline.formats.settings import read_settings
 from kfstream.offline.mapping.logs import MappedLogs
+from marking import slow
 
 COUNT = 400
 
@@ -25,10 +26,6 @@ def learn(model, params=(), fixed=(), t=None, **columns):
     return result, {
         e.label: result.values[e.param] * unknowns.shown_as.get(e.param, 1) for e in unknowns.each
     }
-
-
-def slow(*cases):
-    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def level(Q=1.0, R=1.0, P=1e9, sensors="y", **more):

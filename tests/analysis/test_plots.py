@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -9,7 +6,7 @@ from kfstream.loading import compile_model
 from kfstream.offline.formats.settings import LogSettings
 from kfstream.offline.mapping.logs import MappedLogs
 from kfstream.offline.replay.run import Replay
-from serving import walk
+from serving import command, walk
 
 
 def panels(model, log):
@@ -42,18 +39,7 @@ def test_thinning_a_long_log_keeps_a_lone_spike():
 @pytest.mark.parametrize("log", ['{"t": 1, "z": 1, "id": "$\\\\bad{$"}\n', '{"t": 1}\n{"t": 2}\n'])
 def test_the_command_draws_odd_logs_and_keeps_names_as_text(log, tmp_path):
     (tmp_path / "log.jsonl").write_text(log)
-    command = [
-        sys.executable,
-        "-m",
-        "kfstream",
-        "replay",
-        "random_walk",
-        "log.jsonl",
-        "--smooth",
-        "--plot",
-        "p.png",
-    ]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    done = command("replay", "random_walk", "log.jsonl", "--smooth", "--plot", "p.png", cwd=tmp_path)
     assert "Warning" not in done.stderr
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 

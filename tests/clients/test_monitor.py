@@ -46,6 +46,7 @@ def test_a_pipe_gets_the_state_at_once_without_escapes(service):
     assert command(*words, "--seconds", 0.1).returncode == 0
 
 
+@pytest.mark.slow
 def test_json_lines_carry_on_across_a_restart_and_a_change_of_store(tmp_path):
     with (
         Service("random_walk", "--data", tmp_path) as service,

@@ -125,6 +125,7 @@ async def test_the_terminal_names_the_sensor_at_fault(watcher):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_the_page_shows_them_and_a_click_outlasts_a_change_of_order(watcher):
     fleet = watcher.fleet
     with page_of(watcher) as page:

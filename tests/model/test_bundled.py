@@ -10,6 +10,7 @@ from pytest import approx
 
 import kfstream
 from kfstream.model.files import STARTER, bundled_names
+from serving import command
 
 CHAINS = [("random_walk", 1, 1, "drift")] + [
     (f"constant_{what}_{axes}d", order, axes, "manoeuvre")
@@ -34,13 +35,9 @@ def test_a_chain_of_integrators_follows_its_closed_form(name, order, axes, level
     assert running.observe(t=gap, z=z).x == approx(x + gain @ (z - x[:axes]))
 
 
-def new(*arguments, python=()):
-    command = [sys.executable, *python, "-m", "kfstream", "new", *arguments]
-    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=60)
-
-
 def test_new_prints_the_starter_and_loads_no_compiler():
-    done = new(python=["-X", "importtime"])
+    run = [sys.executable, "-X", "importtime", "-m", "kfstream", "new"]
+    done = subprocess.run(run, capture_output=True, encoding="utf-8", timeout=60)
     assert done.stdout == STARTER.read_text()
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert "kfstream" in imported
@@ -48,13 +45,13 @@ def test_new_prints_the_starter_and_loads_no_compiler():
 
 
 def test_new_lists_and_copies_the_bundled_models(tmp_path):
-    assert new("--list").stdout.split() == bundled_names()
-    assert new(path := tmp_path / "mine.toml", "--from", "textbook").returncode == 0
+    assert command("new", "--list").stdout.split() == bundled_names()
+    assert command("new", path := tmp_path / "mine.toml", "--from", "textbook").returncode == 0
     assert kfstream.load_model(path).to_dict() == kfstream.load_model("textbook").to_dict() | {"name": "mine"}
 
 
 def test_new_writes_nothing_for_an_unknown_model(tmp_path):
-    done = new(path := tmp_path / "mine.toml", "--from", "textbok")
+    done = command("new", path := tmp_path / "mine.toml", "--from", "textbok")
     assert done.returncode != 0
     assert "did you mean 'textbook'" in done.stderr
     assert not path.exists()

@@ -1,13 +1,11 @@
 import pickle
 import re
-import subprocess
-import sys
 
 import pytest
 
 import kfstream
 from kfstream.model.files import STARTER, bundled_names
-from serving import walk
+from serving import command, walk
 
 TEXT = STARTER.read_text()
 
@@ -99,12 +97,12 @@ def test_a_file_that_cannot_be_read_says_why(saved, cause, tmp_path):
 
 
 def test_new_writes_a_starter_whose_options_all_work_and_overwrites_nothing(tmp_path):
-    command = [sys.executable, "-m", "kfstream", "new", path := tmp_path / "mine.toml"]
-    subprocess.run(command, check=True, capture_output=True)
+    path = tmp_path / "mine.toml"
+    assert command("new", path).returncode == 0
     assert kfstream.load_model(path).name == "mine"
     path.write_text(edited := re.sub("(?m)^#~ ", "", path.read_text()))
     assert list(kfstream.load_model(path).sensors) == ["position", "radar"]
-    assert b"exists already" in subprocess.run(command, capture_output=True).stderr
+    assert "exists already" in command("new", path).stderr
     assert path.read_text() == edited
 
 

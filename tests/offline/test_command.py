@@ -13,6 +13,7 @@ import pytest
 from pytest import approx
 
 from references import lidar_radar_case, nile_measurements, nile_model
+from serving import command
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,14 +33,10 @@ def write_model(model):
     Path("model.toml").write_text("".join(f"{key} = {toml(value)}\n" for key, value in model.items()))
 
 
-def python(*arguments, status=0):
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=180)
+def kfstream(arguments, status=0):
+    done = command(*arguments.split())
     assert done.returncode == status, done.stderr
     return done
-
-
-def kfstream(arguments, status=0):
-    return python("-m", "kfstream", *arguments.split(), status=status)
 
 
 def rows(text):
@@ -116,4 +113,6 @@ def test_a_failed_run_says_why_and_changes_nothing(options, message):
 
 def test_the_manuals_example_runs_without_polars():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/replay.md").read_text(), re.DOTALL)
-    assert python("-c", code + "import sys; assert 'polars' not in sys.modules").stderr == ""
+    code += "import sys; assert 'polars' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=180)
+    assert (done.returncode, done.stderr) == (0, "")

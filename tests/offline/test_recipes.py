@@ -40,7 +40,14 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("words", COMMANDS, ids=lambda words: words[2] if words[0] == "replay" else words[0])
+def case(words):
+    """Each plot takes seconds, so the quick run keeps to a few."""
+    name = words[2] if words[0] == "replay" else words[0]
+    is_quick = name.endswith(("inspect", ".gpx", ".bag"))
+    return pytest.param(words, id=name, marks=() if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("words", [case(words) for words in COMMANDS])
 def test_a_recipe(words, folder):
     extra = ["--summary", "summary.json", "-o", "track.csv"] if words[0] == "replay" else []
     done = command(*words, *extra, cwd=folder)

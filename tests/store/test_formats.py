@@ -22,6 +22,7 @@ import kfstream
 from database import Postgres, execute
 from kfstream.store.interface import FORMAT
 from kfstream.timeline.saving import Restorer, layout_of
+from marking import slow
 from serving import Service, command, walk
 
 HERE = Path(__file__).parent
@@ -98,7 +99,7 @@ def write_dump(file):
     )
 
 
-@pytest.mark.parametrize("kind", ["", "-shards", "-shards.sql"])
+@pytest.mark.parametrize("kind", ["", "-shards", *slow("-shards.sql")])
 @pytest.mark.parametrize("format", range(1, FORMAT + 1))
 def test_a_store_from_the_first_release_of_its_format_opens_whole(format, kind, tmp_path, request):
     if (stored := HERE / f"format{format}{kind}").is_dir():

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kfstream
+from marking import slow
 
 DYNAMICS = {
     "linear": {"rate": ["v", "push - v - p"], "Q": [0, 1]},
@@ -76,7 +77,7 @@ def end_of(loaded, run):
     return estimate.t_ns, estimate.x.tolist(), estimate.P.tolist(), running.log_likelihood
 
 
-@pytest.mark.parametrize("has_start", [False, True])
+@pytest.mark.parametrize("has_start", [False, *slow(True)])
 @pytest.mark.parametrize("dynamics", DYNAMICS)
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(run=runs)

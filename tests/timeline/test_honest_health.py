@@ -9,6 +9,7 @@ import pytest
 
 import kfstream
 from kfstream.model.files import bundled_names
+from marking import slow
 from scenarios import bundled, deviations, paced, scenario
 
 # While health is ok, no state is further off than this many deviations for longer than a fault takes to show.
@@ -114,7 +115,7 @@ def drive(heading, rate, sensors, random, speed=12.0, smooth=False):
     assert (track.x[later, 3] * speed > 0).all()
 
 
-@pytest.mark.parametrize("rate", [1, 50])
+@pytest.mark.parametrize("rate", [1, *slow(50)])
 @pytest.mark.parametrize(
     "sensors",
     [each for size in range(4) for each in itertools.combinations(("speedometer", "gyro", "compass"), size)],
