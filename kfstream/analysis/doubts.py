@@ -1,11 +1,11 @@
-"""What a log leaves open: values that it hardly determines, and values that it determines only together."""
+"""Identifiability: values that a log hardly determines, and values that it determines only together."""
 
 import math
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from kfstream.analysis.search import DECADE, WITHIN_CHANCE, Search
+from kfstream.analysis.search import DECADE, WITHIN_CHANCE, Maximiser
 from kfstream.model.compiled import Floats
 
 # Together means that the others can imitate all but this share of a value's effect on the readings,
@@ -13,8 +13,8 @@ _LEAST_OWN_SHARE = 1 / 30
 _WIDEST_DEVIATION = 0.3  # and that this leaves its logarithm so uncertain.
 
 
-def vague(search: Search, powers: Floats) -> list[int]:
-    """Those that could be ten times larger or smaller."""
+def vague(search: Maximiser, powers: Floats) -> list[int]:
+    """The unknowns that could be ten times larger or smaller."""
     steps = DECADE * np.diag(np.maximum(np.abs(powers), 1))
     return [
         index
@@ -24,8 +24,8 @@ def vague(search: Search, powers: Floats) -> list[int]:
     ]
 
 
-def _effect(search: Search, step: Floats) -> Floats:
-    """On the NIS of each reading. A level that is too small to matter is raised until it does."""
+def _effect(search: Maximiser, step: Floats) -> Floats:
+    """A step's effect on the NIS of each reading. A level that is too small to matter is raised until it does."""
     while True:
         up, down = (search.run(search.moved(search.values, way * step)).nis for way in (1, -1))
         if np.linalg.norm(up - down) > 0.02 or np.abs(step).max() > 200:
@@ -33,7 +33,7 @@ def _effect(search: Search, step: Floats) -> Floats:
         step += np.sign(step) * min(np.abs(step).max(), DECADE)
 
 
-def together(search: Search) -> list[list[int]]:
+def together(search: Maximiser) -> list[list[int]]:
     """Groups within which one value can make up for another.
 
     Half the change in a reading's NIS is close to that in its log-likelihood, so the products of the effects

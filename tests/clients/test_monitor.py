@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import kfstream
-from kfstream_clients.watch.fleet import Fleet
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.fleet import FleetState
+from kfstream_clients.watch.shape import ModelShape
 from serving import Service, command, wait_until, walk
 from watching import running, terminal_monitor
 
@@ -46,6 +46,7 @@ def test_a_pipe_gets_the_state_at_once_without_escapes(service):
     assert command(*words, "--seconds", 0.1).returncode == 0
 
 
+@pytest.mark.slow
 def test_json_lines_carry_on_across_a_restart_and_a_change_of_store(tmp_path):
     with (
         Service("random_walk", "--data", tmp_path) as service,
@@ -70,8 +71,8 @@ def test_json_lines_carry_on_across_a_restart_and_a_change_of_store(tmp_path):
 
 
 def watched(model):
-    fleet = Fleet()
-    fleet.set_shapes({model["name"]: Shape.of(model)})
+    fleet = FleetState()
+    fleet.set_shapes({model["name"]: ModelShape.of(model)})
     return fleet, kfstream.Filter(model)
 
 
