@@ -19,9 +19,8 @@ from kfstream.timeline.rules import Rules
 def _show_whole_covariance(rules: Rules, out: Matrix) -> None:
     g, space = rules.estimator.kept, rules.estimator.method.dynamics.space
     assign(rules.estimator.estimate, g)
-    for _ in range(
-        2 if len(space.rotations) and not rules.belief.starting else 0
-    ):  # B P B', from each side in turn
+    # B P B', from each side in turn.
+    for _ in range(2 if len(space.rotations) and not rules.belief.starting else 0):
         for i in range(len(g.P)):
             as_change_of_point(space, g.x, g.P[i])
         for i in range(len(g.P)):
@@ -45,21 +44,23 @@ def show_covariance(rules: Rules, out: Matrix) -> None:
 
 
 @noinline
-def show_derived(rules: Rules, line: Timeline, out: Vector) -> None:
-    """The outputs; their variances J P J'; then the probability of each mode."""
-    est, J, count = rules.estimator, rules.output_slopes, len(rules.output_slopes)
-    g, mixture = est.estimate, est.bank.mixture
+def show_outputs(rules: Rules, line: Timeline, out: Vector, variances: Vector) -> None:
+    """The variances are the diagonal of J P J'."""
+    g, J = rules.estimator.estimate, rules.output_slopes
     set_time(rules)
     call_model(rules.outputs_function, g.x, rules.belief.u, line.params, 0.0, JACOBIAN, out, J, J)
-    for k in range(count):
+    for k in range(len(out)):
         variance = wide_variance(g, J[k])
         for i in range(len(g.P)):
             for j in range(len(g.P)):
                 if J[k, i] != 0 and J[k, j] != 0:
                     variance += J[k, i] * g.P[i, j] * J[k, j]
-        out[count + k] = math.inf if variance > UNKNOWN_ABOVE else 0.0 if variance < 0 else variance
-    chances = out[2 * count :]
-    if len(chances):
-        fill(chances, 0.0 if mixture.count else 1 / len(chances))
-        for index in range(mixture.count):
-            chances[member(mixture, index).mode] = math.exp(member(mixture, index).log_weight)
+        variances[k] = math.inf if variance > UNKNOWN_ABOVE else 0.0 if variance < 0 else variance
+
+
+@noinline
+def show_modes(rules: Rules, chances: Vector) -> None:
+    mixture = rules.estimator.bank.mixture
+    fill(chances, 0.0 if mixture.count else 1 / len(chances))
+    for index in range(mixture.count):
+        chances[member(mixture, index).mode] = math.exp(member(mixture, index).log_weight)

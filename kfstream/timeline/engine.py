@@ -31,6 +31,7 @@ from kfstream.timeline.records import (
     NOTHING,
     PREDICTED,
     Belief,
+    OptionalFields,
     Results,
     Timeline,
 )
@@ -63,7 +64,7 @@ class Engine:
         self.rules = Rules(model, live, keep_all)
         self.writer = RowWriter(model, self.rules)
         self.states = len(model.spec.states)
-        self.derived = 2 * len(model.spec.outputs) + len(model.spec.modes)  # the columns of `Results.derived`
+        self.optional = optional_fields(model)
         self._row_words = len(self.rules.reading.image)
         self._row_of_words = np.dtype((np.int64, (self._row_words,)))
         self.feed = feed.load()
@@ -165,9 +166,12 @@ class Engine:
             if prior.modes:  # only the kernel can mix them
                 self.ask(line, BEGIN, 0)
 
+    def new_results(self, rows: int) -> Results:
+        return Results(rows, self.states).with_optional(self.optional)
+
     def ask(self, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
         """Run one request that is no measurement."""
-        out, allowance = Results(rows + 2, self.states, self.derived), self.rules.allowance
+        out, allowance = self.new_results(rows + 2), self.rules.allowance
         self.rules.allowance = FOREVER
         self.run(self.as_words(self.writer.request(line.address, 0, kind, t_ns)), out, lambda _: line)
         self.rules.allowance = allowance
@@ -274,6 +278,13 @@ class Engine:
                 break
             self.set_history(line, *self.rows_and_extras(line))
         return start
+
+
+def optional_fields(model: CompiledModel) -> OptionalFields:
+    """The optional fields that this model's estimates have."""
+    outputs, modes = list(model.spec.outputs), list(model.spec.modes)
+    fields = {"outputs": outputs, "outputs_var": outputs, "modes": modes}
+    return {name: keys for name, keys in fields.items() if keys}
 
 
 def _changed(prior: Prior, **changes: Any) -> Prior:

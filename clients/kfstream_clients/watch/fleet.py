@@ -10,7 +10,7 @@ from typing import Any
 
 from kfstream import Estimate, Event
 from kfstream_clients.watch.history import History
-from kfstream_clients.watch.shape import Shape
+from kfstream_clients.watch.shape import ModelShape
 
 MOST_FILTERS = 50_000
 WORST_FIRST = (
@@ -43,18 +43,18 @@ class Row:
         return self.estimate.health or "ok"
 
 
-class Fleet:
+class FleetState:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.is_up: bool | None = None  # None until known
         self.problem = ""
         self.stats: dict[str, Any] = {}
-        self.shapes: dict[str, Shape] = {}
+        self.shapes: dict[str, ModelShape] = {}
         self.rows: dict[str, Row] = {}
         self.histories: OrderedDict[str, History] = OrderedDict()
         self.looked_at: dict[str, float] = {}  # when each id was last asked for
-        self.outcomes: dict[str, dict[str, int]] = {}  # of those
-        self.sensors: dict[str, dict[str, str]] = {}  # of those: how each sensor is doing
+        self.outcomes: dict[str, dict[str, int]] = {}  # for the ids in `looked_at`
+        self.sensors: dict[str, dict[str, str]] = {}  # each sensor's state, for the ids in `looked_at`
         self.store_changed_at = -math.inf
         self.events: deque[tuple[float, Event]] = deque(maxlen=_MOST_EVENTS)
         self.events_seen = 0
@@ -71,7 +71,7 @@ class Fleet:
             if len(self.rows) >= MOST_FILTERS:
                 return
             row = self.rows[item.id] = Row(item)
-            # So that a small fleet has a past when it is clicked.
+            # In a small fleet every filter gets a history, so that it is there when the filter is chosen.
             if len(self.histories) < _MOST_HISTORIES // 2:
                 self._start_history(item.id)
         else:
@@ -87,7 +87,7 @@ class Fleet:
             history.gather(item, after_gap)
 
     def catch_up(self, estimate: Estimate) -> None:
-        """With a state that was asked for, unless the stream has brought one meanwhile."""
+        """Use a state that was requested, unless the stream has brought one meanwhile."""
         row = self.rows.get(estimate.id)
         if row is None:
             self.take(estimate)
@@ -105,7 +105,7 @@ class Fleet:
             row.is_stale = True
 
     def change_store(self) -> None:
-        """The same ids are now other filters."""
+        """The service has another store, so the same ids now name other filters."""
         for id in list(self.rows):
             self.drop(id)
         self.events.clear()
@@ -116,7 +116,7 @@ class Fleet:
     def notice(self) -> str:
         return _STORE_CHANGED if time.monotonic() - self.store_changed_at < _NOTICE_S else ""
 
-    def set_shapes(self, shapes: dict[str, Shape]) -> None:
+    def set_shapes(self, shapes: dict[str, ModelShape]) -> None:
         self.shapes = shapes
         for id in [id for id, history in self.histories.items() if history.shape != self.shape_of(id)]:
             del self.histories[id]
@@ -125,7 +125,7 @@ class Fleet:
         for kept in (self.rows, self.histories, self.outcomes, self.sensors):
             kept.pop(id, None)
 
-    def shape_of(self, id: str) -> Shape | None:
+    def shape_of(self, id: str) -> ModelShape | None:
         return self.shapes.get(id.partition("/")[0])
 
     def look_at(self, id: str) -> History | None:

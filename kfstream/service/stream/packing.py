@@ -1,0 +1,127 @@
+"""Estimates as they go on the wire."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from kfstream.native.structs import Matrix, Vector
+from kfstream.protocol.estimates import FORMS, Form, echoed
+from kfstream.protocol.measurements import Block, Measurement
+from kfstream.protocol.outcomes import HEALTH, OUTCOMES
+from kfstream.stamps import NS
+from kfstream.timeline import records as r
+from kfstream.timeline.records import Results
+from kfstream.timeline.results import optional_values, shown_metadata
+
+# What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
+Echo = tuple[Sequence[float], dict[str, Any] | None]
+_ECHOED = [name for name, form in FORMS.items() if form is Form.ECHO]
+_STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
+_PACKED_ZERO = msgpack.packb(0.0)
+_BIN_32 = b"\xc6"
+_MOST_BYTES_AT_ONCE = 1 << 16
+
+
+def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
+    given = measurement.__dict__
+    return z, {name: given[name] for name in _ECHOED if given[name] is not None} or None
+
+
+class EstimatePacker:
+    """One model's estimates as msgpack.
+
+    Making lists of x and P, only to pack them, would take a third of the service's time. Packed floats have
+    a fixed size, so NumPy writes them straight into copies of one packed example.
+    """
+
+    def __init__(
+        self, states: int, sensor_names: Sequence[str | None], optional: Collection[str] = ()
+    ) -> None:
+        self._packer = msgpack.Packer(buf_size=1024)
+        self._pack, self._states, self._sensor_names = self._packer.pack, states, sensor_names
+        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
+        # `pack` puts these last, so that its map has the right count, and then replaces them with the moments.
+        self._placeholders = dict.fromkeys(("x", "P", *optional))
+        self._cut = slice(1 - len(self._pack(self._placeholders)))
+        self._make_room(1)
+
+    def _make_room(self, rows: int) -> None:
+        n, size = self._states, len(self._example)
+        self._bytes, row = bytearray(self._example * rows), len(self._pack([0.0] * n))
+        x_at = self._example.index(_PACKED_ZERO) + 1
+        P_at = size - (n - 1) * row - n * len(_PACKED_ZERO) + 1
+        self._x = np.ndarray((rows, n), ">f8", self._bytes, x_at, (size, len(_PACKED_ZERO)))
+        self._P = np.ndarray((rows, n, n), ">f8", self._bytes, P_at, (size, row, len(_PACKED_ZERO)))
+
+    def moments_of(self, x: Vector, P: Matrix, out: Results, index: int) -> bytes:
+        """A result's x, P and optional fields, as the entries of a packed map."""
+        values = {"x": x.tolist(), "P": P.tolist()}
+        return self._pack(values | optional_values(out, index) if out.optional else values)[1:]  # type: ignore[no-any-return]
+
+    def moments(self, out: Results) -> Iterator[bytes]:
+        """`moments_of` each result."""
+        packed = self._states_and_covariances(out)
+        if out.optional:
+            return (each + self._pack(optional_values(out, index))[1:] for index, each in enumerate(packed))
+        return packed
+
+    def _states_and_covariances(self, out: Results) -> Iterator[bytes]:
+        size, end = len(self._example), out.count
+        most = max(1, _MOST_BYTES_AT_ONCE // size)
+        for first in range(0, end, most):
+            rows = min(most, end - first)
+            if rows > len(self._x):
+                self._make_room(min(2 * rows, most))
+            self._x[:rows], self._P[:rows] = out.x[first : first + rows], out.P[first : first + rows]
+            packed = self._bytes
+            for at in range(0, rows * size, size):
+                yield packed[at : at + size]  # type: ignore[misc]
+
+    def pack(self, id: str, metadata: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
+        outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
+        fields = {
+            "id": id,
+            "seq": seq,
+            "t": t_ns / NS,
+            "t_ns": t_ns,
+            "status": OUTCOMES[outcome],
+            "sensor": self._sensor_names[sensor],
+            "nis": nis if nis == nis else None,
+            "health": HEALTH[health],
+        }
+        if echo is not None:
+            fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
+            if echo[1]:
+                fields |= echo[1]
+        fields |= self._placeholders
+        return self._pack(fields)[self._cut] + moments  # type: ignore[no-any-return]
+
+    def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
+        """The estimate block for some rows of the results."""
+        metadata, z, keys = out.metadata[rows], block.z.reshape(len(block.t_ns), -1), block.keys
+        if out.eventful or len(metadata) != len(z):  # else each row of the block has its estimate
+            tags = metadata[:, r.TAG]
+            z, keys = z[tags], keys and [keys[tag] for tag in tags.tolist()]
+        plain: dict[str, Any] = {} if keys is None else {"keys": keys}
+        plain |= {"id": id, "sensor": self._sensor_names[sensor]}
+        arrays = {
+            "seq": metadata[:, r.SEQ].copy(),
+            "t_ns": metadata[:, r.TIME].copy(),
+            "x": out.x[rows],
+            "P": out.P[rows],
+            "nis": out.nis[rows],
+            "reading_t_ns": metadata[:, r.STAMP].copy(),
+            "z": z,
+        }
+        for name, names in out.optional.items():
+            columns = [column.tobytes() for column in getattr(out, name)[rows].T]
+            plain[name] = dict(zip(names, columns, strict=True)) if names else columns[0]
+        parts = [self._packer.pack_map_header(len(plain) + len(arrays) + 2), self._pack(plain)[1:]]
+        for key, array in arrays.items():  # the packer would copy each of them three times more
+            parts += self._pack(key), _BIN_32 + array.nbytes.to_bytes(4, "big"), array.data
+        for key, words, column in (("status", _STATUSES, r.OUTCOME), ("health", _HEALTHS, r.HEALTH)):
+            packed = words[metadata[:, column]].tobytes().translate(None, b"\0")  # NumPy pads them with zeros
+            parts += self._pack(key), self._packer.pack_array_header(len(metadata)), packed
+        return b"".join(parts)
