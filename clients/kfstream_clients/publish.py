@@ -143,7 +143,8 @@ class _Sender:
         return self._outcomes
 
     def sensors_for(self, id: str) -> dict[str, SensorSpec]:
-        return self._models[self._full_id(id).partition("/")[0]].sensors
+        sensors = self._models[self._full_id(id).partition("/")[0]].sensors
+        return {name: sensor for name, sensor in sensors.items() if sensor.value is None}
 
     def _full_id(self, id: str) -> str:
         """The log's own id where it names a model; else a key of the chosen one."""
@@ -212,8 +213,9 @@ def _from_table(
                 newest = stamp + reader.offsets[sensor]
                 name = None if sensor == INPUT else slots.sensors[sensor]
                 # The service adds a sensor's offset, and takes an empty message for a model's only sensor.
-                is_moved = name or (len(slots.sensors) == 1 and "u" not in fields)
-                fields["t_ns"] = newest - slots.offsets[max(sensor, 0)] if is_moved else newest
+                is_lone = not name and len(slots.senders) == 1 and "u" not in fields
+                taken_for = slots.sensors.index(slots.senders[0]) if is_lone else sensor
+                fields["t_ns"] = newest - slots.offsets[taken_for]
                 yield _Item(newest, ids.names[ids.codes[row]] if ids else "", fields, name)
         yield _Item(newest, "", None)
 
@@ -225,6 +227,7 @@ def _measurements(
     values = {slot: column.tolist() for slot, column in readings.values.items()}
     variances = {slot: column.tolist() for slot, column in readings.variances.items()}
     truths = {state: column.tolist() for state, column in readings.truth.items()}
+    params = {slot.full_name: column.tolist() for slot, column in readings.params.items()}
     in_order = sorted(values, key=lambda slot: slot.sensor)
     for row, stamp in enumerate(readings.stamps.tolist()):
         truth = _present("truth", {state: column[row] for state, column in truths.items()})
@@ -240,7 +243,9 @@ def _measurements(
         if not found or (inputs and not has_one_clock):
             found = {INPUT: {}} | found
         next(iter(found.values())).update(inputs)
+        own_params = _present("params", {name: column[row] for name, column in params.items()})
         for sensor, fields in found.items():
+            fields |= own_params
             yield row, sensor, stamp, fields | truth if has_one_clock or sensor == INPUT else fields
 
 

@@ -47,7 +47,7 @@ def plain_log_scale(axes: Axes) -> None:
 def draw_replay(replay: Replay, track: Track | None = None) -> Figure:
     """Plot a replay that keeps its details. It is run here, unless its `track` is given."""
     track = replay.track() if track is None else track
-    details = replay.details or Details(track.states)
+    details = replay.details or Details()
     if not len(track) or (track.id is not None and details.id not in track.id):
         raise LogError("there is no estimate to plot")
     with mpl.rc_context(STYLE):

@@ -17,7 +17,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "date_order": (str, "dmy|mdy|ymd", "How to read a date such as 01/02/24."),
     "time_zone": (str, "ZONE", "Of dates that name none, such as Europe/Paris."),
     "every": (str, "DURATION", "The rows are this far apart, such as 0.5 or 10m: use no time column."),
-    "map": (list[str], "SENSOR.CHANNEL=COLUMN", "Take a channel or an input from this column."),
+    "map": (list[str], "SENSOR.CHANNEL=COLUMN", "Take a channel, an input or a parameter from this column."),
     "scale": (
         list[str],
         "CHANNEL=FACTOR",
@@ -29,7 +29,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "latlon": (list[str], "SENSOR=LAT,LON", "Make these columns the sensor's metres east and north."),
     "origin": (str, "LAT,LON", "Of those metres; else the first fix."),
     "id": (str, "COLUMN", "Gives each row's member of a fleet."),
-    "truth": (list[str], "STATE=COLUMN", "The true state, for the RMSE and the plot."),
+    "truth": (list[str], "STATE=COLUMN", "A true state or output, for the RMSE and the plot."),
     "columns": (str, "NAME,...", "The names, for a table without a header."),
     "tag": (list[str], "TAG=NAME,...", "The columns of the rows that start with this tag."),
     "decimal": (str, ".|,", "The decimal mark; the other then groups thousands."),
@@ -44,12 +44,12 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _pairs(flag: str, pairs: list[str]) -> dict[str, Any]:
+def read_pairs(flag: str, form: str, pairs: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for pair in pairs:
         key, _, text = (part.strip() for part in pair.partition("="))
         if not (key and text):
-            raise LogError(f"--{flag}: {quoted(pair)} should be {_FLAGS[flag][1]}")
+            raise LogError(f"--{flag}: {quoted(pair)} should be {form}")
         value = _names(text) if flag in ("tag", "latlon") else text
         if found.setdefault(key, value) != value:
             raise LogError(f"--{flag}: gives {quoted(key)} twice")
@@ -60,7 +60,11 @@ def _settings(flags: dict[str, Any]) -> Any:
     from kfstream.offline.formats.settings import read_settings
 
     save_to = flags.pop("save_mapping")
-    flags |= {flag: _pairs(flag, pairs) for flag, pairs in flags.items() if pairs and "=" in _FLAGS[flag][1]}
+    flags |= {
+        flag: read_pairs(flag, _FLAGS[flag][1], pairs)
+        for flag, pairs in flags.items()
+        if pairs and "=" in _FLAGS[flag][1]
+    }
     flags["columns"] = flags["columns"] and _names(flags["columns"])
     try:
         flags["origin"] = flags["origin"] and list(map(float, _names(flags["origin"])))

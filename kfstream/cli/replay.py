@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from kfstream.cli.log_settings import with_log_settings
+from kfstream.cli.log_settings import read_pairs, with_log_settings
 from kfstream.cli.options import FilterKind, Gate, LogPaths, ModelName
 from kfstream.cli.progress import progress_bars
-from kfstream.errors import LogError
+from kfstream.errors import LogError, ModelError, quoted
 from kfstream.offline.formats.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
 if TYPE_CHECKING:
@@ -50,6 +50,9 @@ def replay(
         bool, Option("--as-arrived", help="Keep the log's order, and do what the service would have done.")
     ] = False,
     gate: Gate = None,
+    param: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Instead of the model's value of a parameter.")
+    ] = None,
     *,
     settings: "LogSettings",
 ) -> None:
@@ -60,12 +63,13 @@ def replay(
     from kfstream.offline.mapping.logs import MappedLogs
     from kfstream.offline.replay.advice import require_some_applied
     from kfstream.offline.replay.run import Replay
+    from kfstream.offline.replay.track import further_fields
 
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LogError(f"{plot}: end a plot's name with .png, .svg or .pdf")
     inputs = [find_model(model), *(log.expanduser() for log in logs)]
     refuse_overwriting([path for path in (output, summary, plot) if path], inputs)
-    compiled = compile_model(model, filter=filter, gate=gate)
+    compiled = compile_model(model, filter=filter, gate=gate, params=_params(param or []))
     # All are opened first, so that a wrong path is found before a long run, and spoils none.
     with ExitStack() as stack:
         summary_file, plot_file = (
@@ -78,12 +82,7 @@ def replay(
         run = Replay(compiled, mapped, as_arrived, smooth, detailed=bool(plot))
         if smooth or plot:
             track = run.track()
-            more = {
-                name: column
-                for name in ("latitude", "longitude", "id")
-                if (column := getattr(track, name)) is not None
-            }
-            writer.write(track.t_ns, track.x, track.P, more)
+            writer.write(track.t_ns, track.x, track.P, further_fields(track))
             results = track.summary
         else:
             results = run.stream(writer.write, writer.start_again)
@@ -103,6 +102,16 @@ def replay(
     if results["rmse"]:
         _log.info("RMSE: %s", ", ".join(f"{state} {error:.4g}" for state, error in results["rmse"].items()))
     require_some_applied(results["outcomes"])
+
+
+def _params(pairs: list[str]) -> dict[str, float]:
+    params = {}
+    for name, text in read_pairs("param", "NAME=VALUE", pairs).items():
+        try:
+            params[name] = float(text)
+        except ValueError:
+            raise ModelError(f"--param: {name} should be a number, not {quoted(text)}") from None
+    return params
 
 
 def _for_json(value: Any) -> Any:

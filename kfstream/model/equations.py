@@ -94,7 +94,7 @@ class Equations:
             self.centre = self._state_vector("linearize_at", spec.linearize_at)
             self._allow_only("linearize_at", self.centre)
         channels = [c for name, sensor in spec.sensors.items() for c in channel_names(name, sensor)]
-        _check_known("angles", spec.angles, spec.states)
+        _check_known("angles", spec.angles, [*spec.states, *spec.outputs])
         _check_known(
             "units", spec.units, [*spec.states, *spec.inputs, *spec.params, *spec.outputs, *channels]
         )

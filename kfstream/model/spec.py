@@ -379,7 +379,7 @@ class ModelSpec(Section):
 
     @property
     def state_periods(self) -> dict[str, float]:
-        """The period of each state that wraps."""
+        """The period of each state that wraps, and of each output that is an angle."""
         periods = {state: _turn(self._angle_unit(state)) for state in self.angles}
         return periods | {state: self.wrap[state] for state in self.states if state in self.wrap}
 

@@ -19,13 +19,29 @@ from kfstream.stamps import NS
 Floats = NDArray[np.float64]
 _FORMATS = {".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 _NOT_WRITTEN = (".json", ".xlsx", ".xls", ".tsv", ".gz", ".png", ".gpx", ".mcap", ".bag")
+# A field that is a map gives a column for each key, with this after its name.
+_SUFFIXES = {"outputs": "", "outputs_var": "_var", "modes": "_probability"}
+# These come first, in this order, so that a model's own columns never move them.
+_FIXED = ("latitude", "longitude", "id", "t_ns")
+
+
+def named_columns(fields: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Each field is a column, or a map of columns."""
+    columns = [(name, fields[name]) for name in _FIXED if name in fields]
+    for name, value in fields.items():
+        if isinstance(value, Mapping):
+            columns += [(key + _SUFFIXES.get(name, f"_{name}"), each) for key, each in value.items()]
+        elif name not in _FIXED:
+            columns.append((name, value))
+    return columns
 
 
 def check_names(states: Sequence[str], more: Sequence[str] = ()) -> None:
     others = ["t", "t_ns", *(f"{state}_var" for state in states), *more]
-    for state in states:
-        if state in others:
-            raise LogError(f"the output would have two columns named {quoted(state)}: rename that state")
+    for name in [*states, *more]:
+        if others.count(name) + (name in states) > 1:
+            which = "state" if name in states else "output or mode"
+            raise LogError(f"the output would have two columns named {quoted(name)}: rename that {which}")
 
 
 class TrackWriter:
@@ -48,20 +64,20 @@ class TrackWriter:
         self._file.truncate()
         self._parts, self._has_header, self.rows = [], False, 0
 
-    def write(self, t_ns: NDArray[np.int64], x: Floats, P: Floats, more: Mapping[str, NDArray[Any]]) -> None:
-        check_names(self._states, list(more))
+    def write(self, t_ns: NDArray[np.int64], x: Floats, P: Floats, more: Mapping[str, Any]) -> None:
+        check_names(self._states, [name for name, _ in named_columns(more)])
         self._wait()
         self._printing = self.printer.submit(self._print, t_ns, x, P, more)
 
-    def _print(self, t_ns: NDArray[np.int64], x: Floats, P: Floats, more: Mapping[str, NDArray[Any]]) -> None:
+    def _print(self, t_ns: NDArray[np.int64], x: Floats, P: Floats, more: Mapping[str, Any]) -> None:
         is_csv = self._format == "csv"
         columns: dict[str, Any] = {"t": _seconds(t_ns) if is_csv else t_ns // NS + t_ns % NS / NS}
         columns |= zip(self._states, np.ascontiguousarray(x.T), strict=True)
         columns |= {f"{state}_var": np.ascontiguousarray(P[:, i, i]) for i, state in enumerate(self._states)}
-        for name, values in more.items():
+        for name, values in named_columns(more if is_csv else {**more, "t_ns": t_ns}):
             text = pl.Series(values.tolist(), dtype=pl.String) if values.dtype == object else None
             columns[name] = values if text is None else _as_text(text) if is_csv else text
-        frame = pl.DataFrame(columns if is_csv else columns | {"t_ns": t_ns})
+        frame = pl.DataFrame(columns)
         if is_csv:
             self._file.write(frame.write_csv(include_header=not self._has_header).encode())
         elif self._format == "jsonl":

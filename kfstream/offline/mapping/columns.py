@@ -1,4 +1,4 @@
-"""Which column of a table is the time, the id, and each channel, input, accuracy and true state."""
+"""Which column of a table is the time, the id, and each channel, input, parameter, accuracy and truth."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ from kfstream.offline.formats.header import folded, split_unit
 from kfstream.offline.formats.log import LogTable, ReadContext
 from kfstream.offline.formats.settings import LogSettings
 from kfstream.offline.mapping.finding import SPELLINGS, find, find_time, repeated
-from kfstream.offline.mapping.slots import Slot, Slots, listed
+from kfstream.offline.mapping.slots import PARAMETER, Slot, Slots, listed
 from kfstream.offline.mapping.units import conversion, is_known, read_scale
 
 _LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
@@ -28,11 +28,14 @@ class ColumnMap:
     # The column of each slot's accuracy, and whether it holds a variance.
     noises: dict[Slot, tuple[int, bool]] = field(default_factory=dict)
     places: list[tuple[Slot, Slot]] = field(default_factory=list)  # whose columns are longitude and latitude
-    truth: dict[str, tuple[int, float]] = field(default_factory=dict)  # by state: the column, and a factor
+    truth: dict[str, tuple[int, float]] = field(default_factory=dict)  # by name: the column, and a factor
+    params: dict[Slot, int] = field(default_factory=dict)
 
     def numeric(self) -> list[int]:
         pairs = [*self.noises.values(), *self.truth.values()]
-        return list(dict.fromkeys([*self.columns.values(), *(column for column, _ in pairs)]))
+        return list(
+            dict.fromkeys([*self.columns.values(), *self.params.values(), *(column for column, _ in pairs)])
+        )
 
     def used(self) -> list[int]:
         return list(
@@ -79,11 +82,10 @@ class Matcher:
         self.held = {slot.sensor for key in settings.held for slot in slots.named("held", key, True)} - {
             INPUT
         }
-        for state in settings.truth:
-            if state not in slots.spec.states:
-                raise LogError(
-                    f"--truth: unknown state {quoted(state)}; {suggestion(state, slots.spec.states)}"
-                )
+        self._estimated = [*slots.spec.states, *slots.spec.outputs]
+        for name in settings.truth:
+            if name not in self._estimated:
+                raise LogError(f"--truth: unknown state {quoted(name)}; {suggestion(name, self._estimated)}")
 
     def match(self, tables: Sequence[LogTable], others: bool) -> list[ColumnMap]:
         """A column map for each table. With `others`, there are also logs that are not tables."""
@@ -100,13 +102,12 @@ class Matcher:
                 )
                 raise LogError(f"--{flag}: there is no column {quoted(name)}; {hint or 'no log is a table'}")
         column_maps = [self._column_map(table) for table in tables]
-        # A table of inputs or truth alone is of use only beside a log of readings.
-        has_readings = others or any(
-            not slot.is_input for column_map in column_maps for slot in column_map.columns
-        )
+        # A table of inputs or truth alone is of use only beside a log of readings, if the model takes any.
+        wanted = [slot for slot in self._slots.each if not slot.is_input] or self._slots.each
+        has_readings = others or any(slot in each.columns for each in column_maps for slot in wanted)
         for table, column_map in zip(tables, column_maps, strict=True):
             if not ((column_map.columns or column_map.truth) and has_readings):
-                channels = listed([slot.full_name for slot in self._slots.each if not slot.is_input])
+                channels = listed([slot.full_name for slot in wanted])
                 raise LogError(
                     f"{table.name}: no column matches a channel. Its columns are {listed(table.headers)}; "
                     f"the channels are {channels}. Name one with --map SENSOR.CHANNEL=COLUMN"
@@ -114,6 +115,12 @@ class Matcher:
             unused = [name for index, name in enumerate(table.headers) if index not in column_map.used()]
             if unused and table.time is None:
                 self._context.note(f"{table.name}: columns not used: {listed(unused)}")
+            for name in unused:
+                if name in self._slots.spec.params and name not in self._settings.map:
+                    self._context.warn(
+                        f"{table.name}: column {quoted(name)} is not used, so that parameter keeps the "
+                        f"model's value; --map {name}={name} takes it from the log"
+                    )
         if tables and not others:
             self._note_unfilled(tables, column_maps)
         return column_maps
@@ -141,7 +148,7 @@ class Matcher:
         if table.has_header or self._mapped:
             return
         names = ["t"] * (self._settings.every is None and self._settings.time != "now")
-        names += [slot.full_name for slot in self._slots.each if not slot.is_input]
+        names += [slot.full_name for slot in self._slots.each if not (slot.is_input and self._slots.senders)]
         if len(names) != len(table.headers) or self._settings.time not in (None, "now"):
             raise LogError(
                 f"{table.name}: has no header; name its {len(table.headers)} columns with "
@@ -156,8 +163,9 @@ class Matcher:
     def _column_map(self, table: LogTable) -> ColumnMap:
         mapped = {slot: find(table, name) for slot, name in self._mapped.items()}
         columns = {slot: index for slot, index in mapped.items() if index is not None}
+        params = {slot: columns.pop(slot) for slot in list(columns) if slot.sensor == PARAMETER}
         free = [index for index in range(len(table.headers)) if index not in columns.values()]
-        column_map = ColumnMap(find_time(table, free, self._slots.short_names), columns)
+        column_map = ColumnMap(find_time(table, free, self._slots.short_names), columns, params=params)
         free = [index for index in free if index not in column_map.time]
         column_map.places = [pair for pair in self._places if all(slot in columns for slot in pair)]
         if "sensor" not in self._slots.short_names and self._settings.id != "sensor":
@@ -189,12 +197,12 @@ class Matcher:
             if slot in columns and (column := find(table, name)) is not None:
                 column_map.noises[slot] = column, is_variance
         in_degrees = [slot for pair in column_map.places for slot in pair]
-        for slot in columns.keys() - in_degrees:
+        for slot in (columns | params).keys() - in_degrees:
             column_map.scales[slot] = self._scales.get(slot) or (
-                self._factor(table, columns[slot], slot.unit, slot.full_name),
+                self._factor(table, (columns | params)[slot], slot.unit, slot.full_name),
                 0,
             )
-        for state in self._slots.spec.states:
+        for state in self._estimated:
             named = self._settings.truth.get(state)
             if (column := find(table, named) if named else find(table, f"{state}_true", free)) is not None:
                 spec = self._slots.spec

@@ -40,7 +40,7 @@ def count_values(z: Any) -> int:
 
 def sensor_of(measurement: Measurement, sensors: Collection[str]) -> str | None:
     """The sensor that it names, or else a model's only one. A message of inputs alone has none."""
-    if measurement.sensor is not None or len(sensors) > 1:
+    if measurement.sensor is not None or len(sensors) != 1:
         return measurement.sensor
     return None if measurement.u and not count_values(measurement.z) else next(iter(sensors))
 
@@ -134,7 +134,7 @@ class TimedMessageReader(MessageReader):
         for _, id, item in run:
             if isinstance(item, Measurement) and item.t_ns is not None:
                 values = count_values(item.z)
-                sensor = sensor_of(item, self._slots.sensors) if values else None
+                sensor = sensor_of(item, self._slots.senders) if values else None
                 found[sensor].append((item.t_ns, hash(id), values))
         for sensor in filter(found.__contains__, (None, *self._slots.sensors)):
             stamps, ids, counts = np.array(found[sensor]).T

@@ -31,12 +31,13 @@ class Readings:
     values: dict[Slot, Floats]  # NaN where missing
     variances: dict[Slot, Floats]  # NaN where the model's own R holds
     truth: dict[str, Floats]
+    params: dict[Slot, Floats]  # NaN where the model's own value holds
 
     def only(self, rows: NDArray[np.bool_]) -> "Readings":
         ids = self.ids and Labels.of(self.ids.names[code] for code in self.ids.codes[rows].tolist())
         columns: list[Any] = [
             {key: each[rows] for key, each in group.items()}
-            for group in (self.values, self.variances, self.truth)
+            for group in (self.values, self.variances, self.truth, self.params)
         ]
         return Readings(self.places[rows], self.stamps[rows], ids, *columns)
 
@@ -123,6 +124,7 @@ class TableReader:
         numbers = {column: chunk.numbers(column) for column in column_map.numeric()}
         values = {slot: numbers[column] for slot, column in column_map.columns.items()}
         self._keep_to_named_sensors(chunk, values)
+        values |= {slot: numbers[column] for slot, column in column_map.params.items()}
         self._scale(chunk, values)
         self._check_positions(chunk, values)
         return _Parsed(chunk, stamps, numbers, values)
@@ -134,7 +136,9 @@ class TableReader:
                 state: numbers[column] * factor for state, (column, factor) in self._column_map.truth.items()
             }
             variances = self._variances(chunk, numbers, values)
-            readings = Readings(chunk.places, stamps, self._ids(chunk, stamps), values, variances, truth)
+            params = {slot: values.pop(slot) for slot in self._column_map.params}
+            ids = self._ids(chunk, stamps)
+            readings = Readings(chunk.places, stamps, ids, values, variances, truth, params)
             readings = readings if chunk.good.all() else readings.only(chunk.good)
             if len(readings.stamps):
                 self._drop_repeats(readings)
@@ -211,10 +215,10 @@ class TableReader:
         for slot, (factor, offset) in self._column_map.scales.items():
             if (factor, offset) != (1, 0):
                 values[slot] = values[slot] * factor + offset
-            if slot.is_input:
+            if slot.sensor <= INPUT:
                 chunk.reject(
                     np.flatnonzero(np.isinf(values[slot])),
-                    f"input {quoted(slot.full_name)} should be finite",
+                    f"{'input' if slot.is_input else 'parameter'} {quoted(slot.full_name)} should be finite",
                 )
 
     def _check_positions(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:

@@ -1,4 +1,4 @@
-"""Slots: the channels and inputs of a model, to which columns are mapped."""
+"""Slots: the channels, inputs and parameters of a model, to which columns are mapped."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from kfstream.model.spec import ModelSpec, channel_names
 from kfstream.stamps import to_ns
 
 _MOST_LISTED = 30
+PARAMETER = INPUT - 1  # in place of a sensor
 
 
 def listed(names: list[str]) -> str:
@@ -18,7 +19,7 @@ def listed(names: list[str]) -> str:
 
 @dataclass(frozen=True)
 class Slot:
-    """A channel of a sensor, or an input."""
+    """A channel of a sensor, an input, or a parameter."""
 
     sensor: int
     index: int
@@ -39,7 +40,9 @@ class Slots:
         # In nanoseconds, by sensor, with a last zero for INPUT.
         self.offsets = [to_ns(sensor.offset) for sensor in spec.sensors.values()] + [0]
         self.each: list[Slot] = []
-        for number, name in enumerate(spec.sensors):
+        self.senders = [name for name, sensor in spec.sensors.items() if sensor.value is None]
+        for name in self.senders:
+            number = self.sensors.index(name)
             for index, channel in enumerate(channels := self.channels[name]):
                 state = spec.state_read(name, channel)
                 unit = spec.channel_unit(name, channel)
@@ -47,6 +50,10 @@ class Slots:
                 self.each.append(Slot(number, index, f"{name}.{channel}", short_names, state, unit))
         self.each += [
             Slot(INPUT, i, name, (name,), unit=spec.units.get(name)) for i, name in enumerate(spec.inputs)
+        ]
+        # These are not among `each`, since they take a column only when asked to.
+        self.params = [
+            Slot(PARAMETER, i, name, (name,), unit=spec.units.get(name)) for i, name in enumerate(spec.params)
         ]
         self.short_names = {name for slot in self.each for name in slot.short_names}
 
@@ -60,13 +67,16 @@ class Slots:
 
     def named(self, flag: str, key: str, whole_sensors: bool = False) -> list[Slot]:
         """The one slot of this name; or, if allowed, all of the sensor's."""
-        if whole_sensors and key in self.sensors:
+        if whole_sensors and key in self.senders:
             return self.of_sensor(self.sensors.index(key))
         slots = [slot for slot in self.each if key == slot.full_name] or [
             slot for slot in self.each if key in slot.short_names
         ]
-        if not slots:
-            known = [slot.full_name for slot in self.each] + self.sensors * whole_sensors
+        params = self.params if flag in ("map", "scale") else []
+        if not (slots := slots or [slot for slot in params if key == slot.full_name]):
+            if (sensor := key.partition(".")[0]) in self.sensors and sensor not in self.senders:
+                raise LogError(f"--{flag}: sensor {quoted(sensor)} has a `value`, so it takes no column")
+            known = [slot.full_name for slot in self.each + params] + self.senders * whole_sensors
             raise LogError(f"--{flag}: unknown name {quoted(key)}; {suggestion(key, known)}")
         if len(slots) > 1:
             raise LogError(

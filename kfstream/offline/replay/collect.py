@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +13,7 @@ from kfstream.offline.replay.report import Report
 from kfstream.offline.replay.source import Batch, chunk_size
 from kfstream.stamps import to_ns
 from kfstream.timeline import records as r
-from kfstream.timeline.records import Results
-from kfstream.timeline.results import smooth_all
+from kfstream.timeline.records import OptionalFields
 
 _MOVED_AT_ONCE = 1024
 
@@ -24,10 +24,19 @@ class Estimates:
     x: NDArray[np.float64]
     P: NDArray[np.float64]
     member: NDArray[np.int64] | None  # of the fleet, if it has several
+    optional: dict[str, NDArray[np.float64]]  # each of the engine's optional fields, as rows by keys
 
     def __getitem__(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "Estimates":
         member = None if self.member is None else self.member[rows]
-        return Estimates(self.t_ns[rows], self.x[rows], self.P[rows], member)
+        optional = {name: values[rows] for name, values in self.optional.items()}
+        return Estimates(self.t_ns[rows], self.x[rows], self.P[rows], member, optional)
+
+    def fields(self, optional: OptionalFields) -> dict[str, Any]:
+        """Each optional field as a column, or as a map of columns."""
+        return {
+            name: dict(zip(keys, self.optional[name].T, strict=True)) if keys else self.optional[name][:, 0]
+            for name, keys in optional.items()
+        }
 
     def reduced_to(self, rows: NDArray[np.int64]) -> "Estimates":
         """Keep these ascending rows. They may be moved in place, for speed, so do not use `self` again."""
@@ -35,7 +44,7 @@ class Estimates:
             return self[rows]
         for start in range(0, len(rows), _MOVED_AT_ONCE):
             some = rows[start : start + _MOVED_AT_ONCE]
-            for column in (self.t_ns, self.x, self.P):
+            for column in (self.t_ns, self.x, self.P, *self.optional.values()):
                 column[start : start + len(some)] = column.take(some, axis=0)
         return self[: len(rows)]
 
@@ -49,16 +58,19 @@ class Estimates:
                 [np.zeros(len(p.t_ns), np.int64) if p.member is None else p.member for p in parts]
             )
         t_ns, x, P = (np.concatenate([getattr(part, name) for part in parts]) for name in ("t_ns", "x", "P"))
-        return cls(t_ns, x, P, members)
+        optional = {name: np.concatenate([p.optional[name] for p in parts]) for name in parts[0].optional}
+        return cls(t_ns, x, P, members, optional)
 
 
 def run_rows(fleet: ReplayFleet, batch: Batch, report: Report) -> Estimates:
     """Every estimate, in the order that they were made. The kernel writes them straight to their place."""
     engine, n = fleet.engine, fleet.engine.states
-    out = Results(min(batch.count, chunk_size(engine)) + 2, n)
+    out = engine.new_results(min(batch.count, chunk_size(engine)) + 2)
     # A row gives at most one estimate; the rest is room for one more round of results.
     room = batch.count + len(out.nis)
     t_ns, x, P = np.empty(room, np.int64), np.empty((room, n)), np.empty((room, n, n))
+    optional = {name: np.full((room, len(keys) or 1), np.nan) for name, keys in engine.optional.items()}
+    written = {"x": x, "P": P} | optional
     addresses = np.empty(room, np.int64) if len(fleet.ids) > 1 else None
     filled = 0
     for chunk in batch.chunks:
@@ -67,7 +79,8 @@ def run_rows(fleet: ReplayFleet, batch: Batch, report: Report) -> Estimates:
             fleet.details.add_rows(chunk)
         while start < len(rows):
             out.clear()
-            out.x, out.P = x[filled:], P[filled:]
+            for name, values in written.items():
+                setattr(out, name, values[filled:])
             start = engine.run(rows, out, fleet.by_address.__getitem__, start)
             metadata = out.metadata[: out.count]
             if fleet.details:
@@ -76,7 +89,9 @@ def run_rows(fleet: ReplayFleet, batch: Batch, report: Report) -> Estimates:
             if out.eventful:
                 report.take(metadata)
                 kept = np.flatnonzero(metadata[:, r.OUTCOME] <= r.GATED)
-                metadata, out.x[: len(kept)], out.P[: len(kept)] = metadata[kept], out.x[kept], out.P[kept]
+                metadata = metadata[kept]
+                for values in written.values():
+                    values[filled : filled + len(kept)] = values[filled + kept]
             t_ns[filled : filled + len(metadata)] = metadata[:, r.TIME]
             if addresses is not None:
                 addresses[filled : filled + len(metadata)] = metadata[:, r.TIMELINE]
@@ -86,7 +101,8 @@ def run_rows(fleet: ReplayFleet, batch: Batch, report: Report) -> Estimates:
         known = np.array(list(fleet.by_address))
         order = np.argsort(known)
         members = order[np.searchsorted(known[order], addresses[:filled])]
-    return Estimates(t_ns[:filled], x[:filled], P[:filled], members)
+    optional = {name: values[:filled] for name, values in optional.items()}
+    return Estimates(t_ns[:filled], x[:filled], P[:filled], members, optional)
 
 
 def last_of_each_time(made: Estimates, by_time: bool) -> Estimates:
@@ -131,6 +147,7 @@ def smooth_in_place(fleet: ReplayFleet, made: Estimates) -> None:
     for line, rows in zip(
         fleet.by_address.values(), np.split(np.argsort(members, kind="stable"), ends), strict=False
     ):
-        t_ns, x, P = smooth_all(fleet.engine, line)
-        places = np.searchsorted(t_ns, made.t_ns[rows])
-        made.x[rows], made.P[rows] = x[places], P[places]
+        out = fleet.engine.ask(line, r.SMOOTH_ALL, 0, line.count)  # newest first
+        places = out.count - 1 - np.searchsorted(out.metadata[: out.count, r.TIME][::-1], made.t_ns[rows])
+        for name, values in ({"x": made.x, "P": made.P} | made.optional).items():
+            values[rows] = getattr(out, name)[places]

@@ -1,7 +1,7 @@
 """What a plot needs beyond the track: the readings, their NIS and the truth, of the first id."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +12,9 @@ from kfstream.timeline.rows import Rows
 
 
 class Details:
-    def __init__(self, states: Sequence[str]) -> None:
+    def __init__(self) -> None:
         self.id: str | None = None
-        self._states, self._timeline = states, 0
+        self._timeline = 0
         self._rows: list[Rows] = []
         self._metadata: list[IntMatrix] = []
         self._nis: list[Vector] = []

@@ -10,7 +10,7 @@ from kfstream.offline.replay.source import Batch
 
 
 def message_batches(reader: MessageReader, fleet: ReplayFleet, first_tag: int) -> Iterator[Batch]:
-    writer, states = fleet.engine.writer, fleet.engine.model.spec.states
+    writer, names = fleet.engine.writer, fleet.truth.names
     for run in reader:
         image, truths = bytearray(), []
         for number, id, item in run:
@@ -28,7 +28,7 @@ def message_batches(reader: MessageReader, fleet: ReplayFleet, first_tag: int) -
         rows = np.frombuffer(image, writer.dtype)
         if truths:
             places, maps = zip(*truths, strict=True)
-            columns = {state: np.array([each.get(state) for each in maps], float) for state in states}
+            columns = {name: np.array([each.get(name) for each in maps], float) for name in names}
             # The rows' stamps have their sensors' offsets.
             fleet.truth.add(rows["timeline"][list(places)], rows["stamp"][list(places)], columns)
         yield Batch.of(rows)

@@ -73,6 +73,8 @@ class _TableRows:
         np.add(readings.places[origins], self._first_tag, out=rows["tag"])
         if readings.ids is not None:
             rows["timeline"] = self._timelines[origins]
+        for slot, numbers in readings.params.items():
+            rows["params"][:, list(self._engine.model.spec.params).index(slot.full_name)] = numbers[origins]
         for slot, variances in readings.variances.items():
             takers = np.flatnonzero((rows["sensor"] == slot.sensor) & ~np.isnan(variances[origins]))
             rows["R"][takers, slot.index, slot.index] = variances[origins][takers]

@@ -31,8 +31,8 @@ from kfstream.offline.replay.track import Track
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.results import check_smoothable
 
-# Times, x, P, and further columns by name.
-Sink = Callable[[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64], dict[str, NDArray[Any]]], None]
+# Times, x, P, and further fields by name: each a column, or a map of columns.
+Sink = Callable[[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64], dict[str, Any]], None]
 
 
 def replay(
@@ -48,6 +48,7 @@ def replay(
     skip_bad: bool = False,
     as_arrived: bool = False,
     gate: float | None = None,
+    params: Mapping[str, float] | None = None,
 ) -> Track:
     """Filter a log: a path, a list of paths, a dict of columns, a frame, an array, or a list of records.
 
@@ -55,11 +56,11 @@ def replay(
     too. `time` names a table's time column and `time_unit` is its unit. `map` gives columns by channel:
     `{"gps.x": "east"}`. `mapping` is a mapping file, or a dict of the same shape, for all the other settings.
     Measurements are put in order of time, unless `as_arrived` asks for what the service would have done.
-    `gate`, such as 0.999, goes to every sensor that has none.
+    `gate`, such as 0.999, goes to every sensor that has none. `params` replaces values of the model's parameters.
 
     Raises `LogError`, naming the row. Notes on what was refused, and on a bad fit, are logged as warnings.
     """
-    compiled = compile_model(model, filter=filter, gate=gate)
+    compiled = compile_model(model, filter=filter, gate=gate, params=params, reads_files=True)
     settings = read_settings(mapping, time=time, time_unit=time_unit, map=map, skip_bad=skip_bad)
     with MappedLogs(compiled.spec, log, settings) as logs:
         return Replay(compiled, logs, as_arrived, smooth).track()
@@ -142,7 +143,7 @@ class Replay:
 
     def _run(self) -> Iterator[Estimates]:
         logs = self._logs.logs
-        self.details = Details(self.model.spec.states) if self._detailed else None
+        self.details = Details() if self._detailed else None
         self._fleet = fleet = ReplayFleet(
             Engine(self.model, live=self._as_arrived, keep_all=self.smooth), self.details
         )
@@ -156,11 +157,15 @@ class Replay:
             raise LogError(f"{logs[0].name}: has no measurements")
 
     def _finished(self, kept: Estimates) -> dict[str, Any]:
-        """Score final estimates, and return their further columns."""
-        fleet, states, more = self._fleet, self.model.spec.states, {}
+        """Score final estimates, and return their further fields."""
+        fleet, states, more = self._fleet, self.model.spec.states, kept.fields(self._fleet.engine.optional)
         members = np.broadcast_to(0, len(kept.t_ns)) if kept.member is None else kept.member
         if fleet.truth.is_waiting:
-            fleet.truth.score(np.array(list(fleet.by_address))[members], kept.t_ns, kept.x, kept.P)
+            values, variances = kept.x, kept.P.diagonal(axis1=1, axis2=2)
+            if "outputs" in more:
+                values = np.hstack([values, kept.optional["outputs"]])
+                variances = np.hstack([variances, kept.optional["outputs_var"]])
+            fleet.truth.score(np.array(list(fleet.by_address))[members], kept.t_ns, values, variances)
         if position := self._logs.position_states():
             degrees = self._logs.plane.to_degrees(*(kept.x[:, states.index(state)] for state in position))
             more["latitude"], more["longitude"] = degrees

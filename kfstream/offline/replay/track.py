@@ -1,6 +1,6 @@
 """What a replay gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ class Track:
 
     `x` is rows by states, and `P` rows by states by states. `id` is each row's, or None if the logs have no
     ids. `summary` holds `outcomes`, `log_likelihood`, `mean_nis` by sensor, and a count of `events` by kind.
+    `outputs`, `outputs_var` and `modes` (their probabilities) have a column for each name in the model.
     """
 
     states: tuple[str, ...]
@@ -27,6 +28,9 @@ class Track:
     # In degrees, where the log had positions.
     latitude: NDArray[np.float64] | None = None
     longitude: NDArray[np.float64] | None = None
+    outputs: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    outputs_var: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    modes: dict[str, NDArray[np.float64]] = field(default_factory=dict)
 
     @cached_property
     def t(self) -> NDArray[np.float64]:
@@ -43,3 +47,9 @@ class Track:
 
     def __repr__(self) -> str:
         return f"<Track: {len(self)} estimates of {', '.join(self.states)}>"
+
+
+def further_fields(track: Track) -> dict[str, Any]:
+    """Those that are written after the states and their variances."""
+    names = (each.name for each in fields(track) if each.name not in ("states", "t_ns", "x", "P", "summary"))
+    return {name: value for name in names if (value := getattr(track, name)) is not None}
