@@ -17,12 +17,14 @@ from kfstream.timeline import results
 from kfstream.timeline.engine import Engine, count_outcomes
 from kfstream.timeline.notes import describe
 from kfstream.timeline.results import estimate_of
-from kfstream.timeline.single import Single
+from kfstream.timeline.single import WITH_OPTIONAL_VALUES, Single
 
 _log = logging.getLogger(__name__)
 # What the caller cannot read from an estimate's status.
 _WARNINGS = r.JUMP_REFUSED | r.LOCKED_OUT | r.DIVERGED | r.CLOCK_RESTARTED | r.GAP_CUT
-_WARNINGS |= r.REANCHORED | r.OUT_OF_RANGE | r.OUTLIER | r.ROUNDING | r.SENSOR_CHANGED
+_WARNINGS |= (
+    r.REANCHORED | r.OUT_OF_RANGE | r.OUTLIER | r.ROUNDING | r.SENSOR_CHANGED | r.STRAY_FIX | r.RELOCATED
+)
 
 
 class Filter:
@@ -106,10 +108,13 @@ class Filter:
         row, values = written
         if single.run(row):
             estimate = estimate_of(self._engine, self._id, single.metadata, single.x, single.P, single.nis[0])
-            if single.out.optional:
+            if single.counts[WITH_OPTIONAL_VALUES]:
                 results.add_optional(estimate, single.out, 0)
+                values = results.in_metres(values, single.out, 0)
         else:
-            estimate = results.estimate_at(self._engine, single.out, self._warn_and_find_own(), self._id)
+            own = self._warn_and_find_own()
+            estimate = results.estimate_at(self._engine, single.out, own, self._id)
+            values = results.in_metres(values, single.out, own)
         estimate.z, estimate.truth = echoed(values), checked_truth
         return estimate
 

@@ -33,7 +33,8 @@ class Estimate:
 
     `status` is the outcome of the measurement that caused it. `reading_t_ns`, `z`, `truth`, `u`, `R`, `params`
     and `n` are that measurement's own; after a late one they are older than `t`.
-    The time is None until a filter has one. Only a model with outputs or modes fills the last three.
+    The time is None until a filter has one. The fields from `outputs` on are None unless the model has
+    outputs or modes, or the filter has had a latitude and a longitude.
     """
 
     id: Annotated[str, Form.SHARED]
@@ -55,6 +56,9 @@ class Estimate:
     outputs: Annotated[dict[str, float] | None, Form.MAP] = None
     outputs_var: Annotated[dict[str, float] | None, Form.MAP] = None
     modes: Annotated[dict[str, float] | None, Form.MAP] = None
+    latitude: Annotated[float | None, Form.NUMBER] = None
+    longitude: Annotated[float | None, Form.NUMBER] = None
+    altitude: Annotated[float | None, Form.NUMBER] = None
 
     @property
     def t(self) -> float | None:

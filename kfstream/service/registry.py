@@ -67,9 +67,7 @@ class Fleet:
         self.engine = Engine(model)
         self.timeout = model.spec.stream.timeout
         self.by_address: dict[int, Instance] = {}
-        self.packer = EstimatePacker(
-            self.engine.states, self.engine.writer.sensor_names, self.engine.optional
-        )
+        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
         self.single = Single(self.engine, self.timeline_at)
         self._addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
         self._last_keys: tuple[list[str], Ints] | None = None  # cached, since they usually repeat

@@ -1,4 +1,4 @@
-"""What an estimate shows: P for the states as they are shown, the model's outputs, and its modes' probabilities."""
+"""What an estimate shows: P for the states as they are shown, the model's outputs, its modes, and its place."""
 
 import math
 
@@ -7,11 +7,12 @@ from kfstream.estimators.gaussian import UNKNOWN_ABOVE, add_wide_part, assign, w
 from kfstream.estimators.mixture import member
 from kfstream.estimators.state_space import as_change_of_point
 from kfstream.native.arrays import copy
-from kfstream.native.jit import inlined, noinline
+from kfstream.native.jit import inlined, kernel, noinline
 from kfstream.native.linalg import fill
-from kfstream.native.structs import Matrix, Vector
+from kfstream.native.structs import Ints, Matrix, Vector
+from kfstream.timeline.fixes import has_fix, has_origin, position_of, put_in_metres
 from kfstream.timeline.inputs import set_time
-from kfstream.timeline.records import Timeline
+from kfstream.timeline.records import Results, Timeline
 from kfstream.timeline.rules import Rules
 
 
@@ -43,8 +44,8 @@ def show_covariance(rules: Rules, out: Matrix) -> None:
         copy(est.estimate.P, out)
 
 
-@noinline
-def show_outputs(rules: Rules, line: Timeline, out: Vector, variances: Vector) -> None:
+@kernel
+def _show_outputs(rules: Rules, line: Timeline, out: Vector, variances: Vector) -> None:
     """The variances are the diagonal of J P J'."""
     g, J = rules.estimator.estimate, rules.output_slopes
     set_time(rules)
@@ -58,9 +59,41 @@ def show_outputs(rules: Rules, line: Timeline, out: Vector, variances: Vector) -
         variances[k] = math.inf if variance > UNKNOWN_ABOVE else 0.0 if variance < 0 else variance
 
 
-@noinline
-def show_modes(rules: Rules, chances: Vector) -> None:
+@kernel
+def _show_modes(rules: Rules, chances: Vector) -> None:
     mixture = rules.estimator.bank.mixture
     fill(chances, 0.0 if mixture.count else 1 / len(chances))
     for index in range(mixture.count):
         chances[member(mixture, index).mode] = math.exp(member(mixture, index).log_weight)
+
+
+@kernel
+def _show_position(rules: Rules, row: Ints, out: Results, index: int) -> None:
+    belief, reading = rules.belief, rules.reading
+    fields = out.latitude, out.longitude, out.altitude
+    if not out.with_optional_values:  # the rows before this one may be left from an earlier use
+        for field in (*fields, out.metres):
+            fill(field[:index], math.nan)
+    position = math.nan, math.nan, math.nan
+    if has_origin(belief.tangent) and not belief.starting and len(out.latitude):
+        position = position_of(rules.earth, belief.tangent, belief.x)
+    for i in range(len(fields)):
+        if len(fields[i]):
+            fields[i][index, 0] = position[i]
+    copy(row, reading.image)
+    fill(out.metres[index], math.nan)
+    if has_origin(belief.tangent) and has_fix(reading):
+        put_in_metres(rules.earth, belief.tangent, reading)
+        copy(reading.z, out.metres[index])
+
+
+@noinline
+def show_optional(rules: Rules, line: Timeline, row: Ints, out: Results, index: int) -> None:
+    """The optional fields that `out` has room for."""
+    if len(out.outputs):
+        _show_outputs(rules, line, out.outputs[index], out.outputs_var[index])
+    if len(out.modes):
+        _show_modes(rules, out.modes[index])
+    if len(out.metres):
+        _show_position(rules, row, out, index)
+    out.with_optional_values += 1

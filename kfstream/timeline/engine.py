@@ -15,7 +15,8 @@ from kfstream.estimators.estimator import packed_wide, wide_of_packed
 from kfstream.estimators.gaussian import UNKNOWN_DEVIATION
 from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.model.equations import blame
-from kfstream.model.spec import Section
+from kfstream.model.positions import Position, Positions, named_positions, position_fields
+from kfstream.model.spec import ModelSpec, Section
 from kfstream.native.structs import IntMatrix, Matrix, Vector
 from kfstream.protocol.measurements import PriorCovariance, Seconds
 from kfstream.protocol.outcomes import OUTCOMES
@@ -59,12 +60,21 @@ class _Overrides(BaseModel):
 class Engine:
     """Runs any number of timelines of one model."""
 
-    def __init__(self, model: CompiledModel, live: bool = True, keep_all: bool = False) -> None:
+    def __init__(
+        self,
+        model: CompiledModel,
+        live: bool = True,
+        keep_all: bool = False,
+        positions: Positions | None = None,
+    ) -> None:
+        """`positions` are the sensors that take latitude and longitude, if not those that are named for it."""
         self.model = model
-        self.rules = Rules(model, live, keep_all)
+        self.rules = Rules(
+            model, live, keep_all, named_positions(model.spec) if positions is None else positions
+        )
         self.writer = RowWriter(model, self.rules)
         self.states = len(model.spec.states)
-        self.optional = optional_fields(model)
+        self.optional = optional_fields(model.spec, self.rules.earth.shown)
         self._row_words = len(self.rules.reading.image)
         self._row_of_words = np.dtype((np.int64, (self._row_words,)))
         self.feed = feed.load()
@@ -167,7 +177,10 @@ class Engine:
                 self.ask(line, BEGIN, 0)
 
     def new_results(self, rows: int) -> Results:
-        return Results(rows, self.states).with_optional(self.optional)
+        out = Results(rows, self.states).with_optional(self.optional)
+        if self.rules.earth.positions:
+            out.metres = np.empty((rows, len(self.rules.reading.z)))
+        return out
 
     def ask(self, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
         """Run one request that is no measurement."""
@@ -244,6 +257,8 @@ class Engine:
                 if len(self.rules.timeouts) and self.rules.timeouts[index]:
                     belief.expiries[index] = was.t + self.rules.timeouts[index]
         belief.t, belief.began, belief.starting, belief.sign_is_known = was.t, was.t, 0, was.sign_is_known
+        if len(belief.tangent) == len(was.tangent):
+            belief.tangent[:] = was.tangent
         x, slope = self.model.with_past(self.model.space.nearest(was.x[:n]), prior.params, belief.u)
         P = slope @ was.P[:n, :n] @ slope.T
         extras = old.extras[(old.head + old.count - 1) % len(old.history), : was.extra_words]
@@ -280,11 +295,13 @@ class Engine:
         return start
 
 
-def optional_fields(model: CompiledModel) -> OptionalFields:
+def optional_fields(spec: ModelSpec, position: Position) -> OptionalFields:
     """The optional fields that this model's estimates have."""
-    outputs, modes = list(model.spec.outputs), list(model.spec.modes)
+    outputs, modes = list(spec.outputs), list(spec.modes)
     fields = {"outputs": outputs, "outputs_var": outputs, "modes": modes}
-    return {name: keys for name, keys in fields.items() if keys}
+    return {name: keys for name, keys in fields.items() if keys} | {
+        name: [] for name in position_fields(spec, position)
+    }
 
 
 def _changed(prior: Prior, **changes: Any) -> Prior:

@@ -33,6 +33,12 @@ _NOTES = {
         "missing",
         "{what} has a value outside its sensor's range, or on its missing list; that value is left out",
     ),
+    r.STRAY_FIX: ("outlier", "{what} is over 100 km from where the filter can be, and is refused"),
+    r.RELOCATED: (
+        "relocated",
+        "{what} is far from the fixes before it, and the filter now takes itself to be there. Its metres go on "
+        "from where they were",
+    ),
     r.OUTLIER: (
         "outlier",
         "{what} was far from what the filter expected, and was applied; a gate would refuse it",

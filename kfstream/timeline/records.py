@@ -39,7 +39,9 @@ SOUND, SILENT, FROZEN, STUCK, IGNORED, ERRATIC = range(6)
     OUTLIER,
     ROUNDING,
     SENSOR_CHANGED,
-) = (1 << bit for bit in range(16))
+    STRAY_FIX,
+    RELOCATED,
+) = (1 << bit for bit in range(18))
 
 
 class Reading(Record):
@@ -56,6 +58,8 @@ class Reading(Record):
     u: Vector
     params: Vector
     R: Matrix
+    # If the model takes positions: latitude, longitude and altitude. Their channels in z say only if they are there.
+    fix: Vector
 
 
 class Belief(Moments):
@@ -73,6 +77,7 @@ class Belief(Moments):
     extra_words: int  # in its row of the timeline's `extras`
     starting: int  # a value that first() names has not come
     sign_is_known: int  # see `estimators.symmetry`
+    tangent: Vector  # if the model takes positions: see `fixes`
     expiries: Ints  # by input, if any has a timeout: when it goes back to its start
     nis_sum: Vector  # by sensor
     nis_count: Ints
@@ -171,6 +176,7 @@ class Results(Struct):
 
     count: int
     eventful: int  # how many have notes, or give no estimate
+    with_optional_values: int  # how many have any
     metadata: IntMatrix  # the columns below
     nis: Vector
     x: Matrix
@@ -178,6 +184,10 @@ class Results(Struct):
     outputs: Matrix
     outputs_var: Matrix
     modes: Matrix
+    latitude: Matrix
+    longitude: Matrix
+    altitude: Matrix
+    metres: Matrix  # the z of a measurement with a fix, else NaN
 
     def __init__(self, rows: int, n: int) -> None:
         super().__init__()
@@ -194,7 +204,7 @@ class Results(Struct):
         return self
 
     def clear(self) -> None:
-        self.count = self.eventful = 0
+        self.count = self.eventful = self.with_optional_values = 0
 
 
 _COLUMNS = range(11)

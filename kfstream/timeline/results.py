@@ -1,5 +1,6 @@
 """Reading the kernel's results."""
 
+from collections.abc import Sequence
 from itertools import chain
 from math import isnan
 from operator import itemgetter
@@ -31,11 +32,21 @@ shown_metadata = itemgetter(r.OUTCOME, r.SEQ, r.TIME, r.STAMP, r.SENSOR, r.HEALT
 
 
 def optional_values(out: Results, index: int) -> dict[str, Any]:
+    """Without the plain numbers that are not known."""
     values: dict[str, Any] = {}
-    for name, keys in out.optional.items():
+    for name, keys in out.optional.items() if out.with_optional_values else ():
         row = getattr(out, name)[index].tolist()
-        values[name] = dict(zip(keys, row, strict=True)) if keys else (None if isnan(row[0]) else row[0])
+        if keys or not isnan(row[0]):
+            values[name] = dict(zip(keys, row, strict=True)) if keys else row[0]
     return values
+
+
+def in_metres(z: Sequence[float], out: Results, index: int) -> Sequence[float]:
+    """A measurement's readings, as the kernel took them if they came as a fix."""
+    if not (out.with_optional_values and "metres" in vars(out)):
+        return z
+    metres = out.metres[index, : len(z)].tolist()
+    return z if all(map(isnan, metres)) else metres
 
 
 def add_optional(estimate: Estimate, out: Results, index: int) -> Estimate:

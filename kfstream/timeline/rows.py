@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kfstream.checking import read_covariance
 from kfstream.errors import MeasurementError, quoted, suggestion
 from kfstream.model.compiled import CompiledModel
+from kfstream.model.positions import FIX_FIELDS, NONE, Position
 from kfstream.protocol.measurements import Block, Measurement
 from kfstream.stamps import MAX_STAMP_NS, MAX_STAMP_S, to_ns
 from kfstream.timeline.records import MALFORMED, MEASURE, NO_SENSOR, NOTHING, SET_INPUTS
@@ -41,7 +42,8 @@ class RowWriter:
         self._width = width = len(rules.reading.z)
         self._heads = [struct.Struct(f"7q{len(channels)}d").pack for channels in self._channels]
         self._padding = [_NAN * (width - len(channels)) for channels in self._channels]
-        no_extras = _NAN * (len(self._inputs) + len(self._params) + width * width)
+        self._positions, self._no_fix = rules.earth.positions, _NAN * len(rules.reading.fix)
+        no_extras = _NAN * (len(self._inputs) + len(self._params) + width * width) + self._no_fix
         self._tails = [padding + no_extras for padding in self._padding]
         named: list[tuple[str | None, int]] = [
             *self._sensors.items(),
@@ -100,17 +102,20 @@ class RowWriter:
             sensor, z = NO_SENSOR, None
         else:
             sensor = self.sensor_index(given.sensor)
+        fix = self._no_fix
+        if sensor in self._positions and type(z) is dict and not z.keys().isdisjoint(FIX_FIELDS):
+            z, fix = _apart_from_fix(z, self._channels[sensor], self._positions[sensor])
         values = self._readings(sensor, z)
         counter = NOTHING if given.n is None else given.n
         stamp = given.stamp() + self.offsets.item(sensor)
         if abs(stamp) > MAX_STAMP_NS:
             raise MeasurementError(_OFFSET_TOO_FAR)
         head = self._heads[sensor](timeline, tag, MEASURE, stamp, 0, sensor, counter, *values)
-        if given.u is None and given.params is None and given.R is None:
+        if given.u is None and given.params is None and given.R is None and fix is self._no_fix:
             return head + self._tails[sensor], values
         named = by_name("u", given.u, self._inputs) + by_name("params", given.params, self._params)
         extras = struct.pack(f"{len(named)}d", *named) + self._noise(sensor, given.R)
-        return head + self._padding[sensor] + extras, values
+        return head + self._padding[sensor] + extras + fix, values
 
     def request(self, timeline: int, tag: int, kind: int, stamp: int, sensor: int = NO_SENSOR) -> bytes:
         """A row that has only a time."""
@@ -126,7 +131,7 @@ class RowWriter:
         """Whether a row means the same to both."""
         return all(
             getattr(self, name) == getattr(other, name)
-            for name in ("_sensors", "_channels", "_inputs", "_params")
+            for name in ("_sensors", "_channels", "_inputs", "_params", "_positions")
         )
 
     def blank(self, count: int, timeline: int = 0, sensor: int = NO_SENSOR) -> Rows:
@@ -204,6 +209,27 @@ class RowWriter:
 def _is_blank(z: Any) -> bool:
     values = z.values() if type(z) is dict else z if type(z) is list else [z]
     return all(value is None or value != value for value in values)
+
+
+def _apart_from_fix(
+    z: dict[str, Any], channels: list[str], position: Position
+) -> tuple[dict[str, Any], bytes]:
+    """The readings by channel, with zero in those that the fix is to fill; and the fix."""
+    given = {name: z[name] for name in FIX_FIELDS if name in z and name not in channels}
+    latitude, longitude, altitude = by_name("z", given, FIX_FIELDS)
+    if ("latitude" in given) != ("longitude" in given):
+        raise MeasurementError("z: should have both latitude and longitude, or neither")
+    if abs(latitude) > 90 or abs(longitude) > 360:
+        raise MeasurementError("z: the latitude or longitude is not in degrees")
+    if latitude == longitude == 0:  # a receiver's way to say that it has no fix
+        latitude = altitude = math.nan
+    filled = [] if math.isnan(latitude + longitude) else [position.east, position.north]
+    filled += [] if math.isnan(altitude) or position.vertical == NONE else [position.vertical]
+    if twice := [channels[index] for index in filled if z.get(channels[index]) is not None]:
+        raise MeasurementError(f"z: gives {twice[0]} both in metres and as a fix")
+    rest = {name: value for name, value in z.items() if name not in given}
+    fix = struct.pack("3d", latitude + 0 * longitude, longitude, altitude)
+    return rest | {channels[index]: 0.0 for index in filled}, fix
 
 
 def by_name(

@@ -9,9 +9,11 @@ from kfstream.estimators.estimator import Estimator
 from kfstream.estimators.single import Moments
 from kfstream.estimators.smooth import Smoother
 from kfstream.model.compiled import CompiledModel
+from kfstream.model.positions import Positions
 from kfstream.native.structs import IntMatrix, Ints, Matrix, Struct, Vector
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS, to_ns
+from kfstream.timeline.fixes import TANGENT_WORDS, Earth
 from kfstream.timeline.records import FOREVER, Belief, Reading
 from kfstream.timeline.screening import Screen
 
@@ -82,6 +84,7 @@ class Rules(Struct):
     screen: Screen
     checks: Checks
     start: Start
+    earth: Earth
     reading: Reading
     belief: Belief
     notes: int  # on the last step
@@ -119,7 +122,7 @@ class Rules(Struct):
     keep_all: int
     allowance: int  # steps that may yet be taken before `feed` returns
 
-    def __init__(self, model: CompiledModel, live: bool, keep_all: bool) -> None:
+    def __init__(self, model: CompiledModel, live: bool, keep_all: bool, positions: Positions) -> None:
         """Without `live` the rows must come in order of time, and none is ever held.
 
         With `keep_all` the history is never cut, so that all of it can be smoothed.
@@ -128,10 +131,13 @@ class Rules(Struct):
         spec, stream = model.spec, model.spec.stream
         self.sensor_names = list(spec.sensors)
         self.shown, m = len(spec.states), max(map(len, model.channels.values()))
-        self.reading = Reading(z=(m,), u=(len(spec.inputs),), params=(len(spec.params),), R=(m, m))
+        self.reading = Reading(
+            z=(m,), u=(len(spec.inputs),), params=(len(spec.params),), R=(m, m), fix=(3 * bool(positions),)
+        )
+        self.earth = Earth(spec, positions, live)
         timeouts = [each.timeout for each in spec.inputs.values()]
         self.timeouts = np.array([to_ns(each or 0) for each in timeouts if any(timeouts)], np.int64)
-        self.belief = belief = _new_belief(model, len(self.timeouts))
+        self.belief = belief = _new_belief(model, len(self.timeouts), TANGENT_WORDS * bool(positions))
         self.estimator = Estimator(model, belief, design_of(model).robust_scaling)
         self.smoother, self.screen = Smoother(model.size), Screen(model, m)
         self.checks, self.start = Checks(model, m), Start(model)
@@ -182,13 +188,14 @@ class Rules(Struct):
         )
 
 
-def _new_belief(model: CompiledModel, expiries: int) -> Belief:
+def _new_belief(model: CompiledModel, expiries: int, tangent: int) -> Belief:
     sensors, channels = len(model.channels), sum(map(len, model.channels.values()))
     by_sensor = ["nis_sum", "nis_count", "outliers", "nis_window", "probations", "has_fitted", "standing"]
     by_sensor += ["gated_run", "steady_run", "refusals", "repeats", "noisiness"]
     if_several = ("heard_t", "usual_gap", "heard_at", "run_began_at", "jumped_at", "agreed_run")
     return Belief(
         **Moments.shapes(model),
+        tangent=(tangent,),
         expiries=(expiries,),
         **dict.fromkeys(by_sensor, (sensors,)),
         **dict.fromkeys(("last_z", "last_residual"), (channels,)),

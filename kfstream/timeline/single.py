@@ -5,7 +5,7 @@ from collections.abc import Callable
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results, Timeline
 
-_EVENTFUL = Results.column("eventful")
+_EVENTFUL, WITH_OPTIONAL_VALUES = map(Results.column, ("eventful", "with_optional_values"))
 
 
 class Single:
@@ -18,12 +18,12 @@ class Single:
         self._row = memoryview(bytearray(engine.writer.dtype.itemsize))
         self._rows = engine.as_words(self._row)
         self._feed, self._rules, self._results = engine.feed, engine.rules.address, out.address
-        self._counts = out.words[out.first_number :].data
+        self.counts = out.words[out.first_number :].data
         self._zeros = out.words[out.first_number :].copy().data
 
     def run(self, row: bytes) -> bool:
         """True if that gave one estimate, and nothing else to tell."""
-        self._row[:], self._counts[:] = row, self._zeros
+        self._row[:], self.counts[:] = row, self._zeros
         if not self._feed(self._rules, self._rows, 0, self._results):
             self._engine.run(self._rows, self.out, self._timeline_at)
-        return not self._counts[_EVENTFUL]
+        return not self.counts[_EVENTFUL]

@@ -14,6 +14,7 @@ from kfstream.native.arrays import copy
 from kfstream.native.jit import kernel, noinline
 from kfstream.native.linalg import all_finite, fill
 from kfstream.native.structs import Vector
+from kfstream.timeline.fixes import has_fix, take_fix
 from kfstream.timeline.records import FOREVER, NOTHING, Timeline
 from kfstream.timeline.ring import load_belief, store_belief
 from kfstream.timeline.rules import Rules
@@ -76,6 +77,9 @@ def _find_prior(rules: Rules, line: Timeline, mode: int, out: Vector) -> bool:
 @noinline
 def start_if_complete(rules: Rules, line: Timeline) -> bool:
     """Take first values from the loaded reading. True if they make a new prior, which is then in the oldest row."""
+    if has_fix(rules.reading):  # as the first, which it is if it counts here
+        fill(rules.earth.no_tangent, 0.0)
+        take_fix(rules.earth, rules.earth.no_tangent, rules.estimator.estimate, rules.reading)
     if not (_note_firsts(rules, line) and all_finite(line.firsts)):
         return False
     for mode in range(-1, len(line.mode_x)):

@@ -19,6 +19,7 @@ from kfstream.native.jit import inlined, kernel, noinline, sized
 from kfstream.native.linalg import all_finite, fill
 from kfstream.stamps import NS
 from kfstream.timeline.constant_readings import apply_constants, next_due
+from kfstream.timeline.fixes import has_fix, take_fix
 from kfstream.timeline.grid import periods_in
 from kfstream.timeline.health import judge, note_applied, note_reading, note_recovery, note_refusal
 from kfstream.timeline.inputs import (
@@ -37,11 +38,14 @@ from kfstream.timeline.records import (
     NOTHING,
     PREDICTED,
     REANCHORED,
+    RELOCATED,
+    STRAY_FIX,
     STUCK,
     UPDATED,
     Timeline,
 )
 from kfstream.timeline.rules import Rules
+from kfstream.timeline.screening import blank_non_readings
 from kfstream.timeline.sensor_checks import LOCK_OUT, REFUSE, TAKE, note_silence, review
 
 # The square of a larger state overflows, so no reading could bring it back.
@@ -65,7 +69,7 @@ def return_to_prior(rules: Rules, line: Timeline) -> None:
     if len(line.mode_x):
         restart_modes(rules.estimator, line.mode_x, line.mode_P)
     copy(rules.inputs, belief.u)
-    for each in (belief.nis_window, belief.usual_gap, belief.last_residual):
+    for each in (belief.nis_window, belief.usual_gap, belief.last_residual, belief.tangent):
         fill(each, 0.0)
     for counts in (belief.standing, belief.gated_run, belief.refusals, belief.repeats, belief.noisiness):
         for sensor in range(len(counts)):
@@ -133,10 +137,26 @@ def _update_elsewhere(rules: Rules, line: Timeline, sensor: Sensor) -> bool:
     return nis < math.inf
 
 
+@noinline
+def _take_fix(rules: Rules) -> bool:
+    """False if it is refused."""
+    belief, reading = rules.belief, rules.reading
+    notes = take_fix(rules.earth, belief.tangent, rules.estimator.estimate, reading)
+    rules.notes |= notes | blank_non_readings(rules.screen, reading)
+    if notes == RELOCATED:
+        note_recovery(belief, reading.sensor)
+    elif notes == STRAY_FIX:
+        note_refusal(belief, reading.sensor)
+        rules.estimator.method.correction.nis = math.nan
+    return notes != STRAY_FIX  # type: ignore[no-any-return]
+
+
 @inlined
 def _take_reading(rules: Rules, line: Timeline) -> int:
     belief, reading, est, index = rules.belief, rules.reading, rules.estimator, rules.reading.sensor
     sensor, correction = sensor_at(est.sensors[index]), est.method.correction
+    if has_fix(reading) and not _take_fix(rules):
+        return GATED
     if not find_present(sensor, reading.z):
         return PREDICTED
     if belief.starting:

@@ -37,6 +37,7 @@ def out(monkeypatch):
         monkeypatch.setitem(estimates.FORMS, name, form)
     out = WiderResults(3, 2).with_optional(OPTIONAL)
     out.count, out.metadata[:], out.x[:], out.P[:], out.nis[:] = 3, 0, 1, 2, 3
+    out.with_optional_values = 3
     out.weights[:], out.depth[:, 0] = [[1, 2], [3, 4], [5, 6]], [7, np.nan, 9]
     return out
 
@@ -50,7 +51,7 @@ def optional_of(estimates):
 
 
 def test_in_single_estimates(out):
-    packer, metadata = EstimatePacker(2, ["y"], OPTIONAL), out.metadata[0].tolist()
+    packer, metadata = EstimatePacker(2, ["y"]), out.metadata[0].tolist()
     one_by_one = [packer.moments_of(out.x[row], out.P[row], out, row) for row in range(3)]
     assert list(packer.moments(out)) == one_by_one
     assert optional_of(decoded(packer.pack("m", metadata, each, 3, None) for each in one_by_one)) == EXPECTED
@@ -58,7 +59,7 @@ def test_in_single_estimates(out):
 
 def test_in_a_block(out):
     block = Block("y", np.zeros(3, np.int64), np.zeros(3), None)
-    message = EstimatePacker(2, ["y"], OPTIONAL).block("m", 0, block, out, slice(3))
+    message = EstimatePacker(2, ["y"]).block("m", 0, block, out, slice(3))
     assert optional_of(decoded([message])) == EXPECTED
 
 

@@ -54,7 +54,7 @@ def test_moments_packed_in_place_are_msgpack(states):
         len(out.x),
     )
     assert list(EstimatePacker(states, []).moments(out)) == [
-        msgpack.packb({"x": x.tolist(), "P": P.tolist()})[1:] for x, P in zip(out.x, out.P, strict=True)
+        msgpack.packb({"x": x.tolist(), "P": P.tolist()}) for x, P in zip(out.x, out.P, strict=True)
     ]
 
 

@@ -1,6 +1,6 @@
 """Estimates as they go on the wire."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgpack
@@ -20,6 +20,7 @@ Echo = tuple[Sequence[float], dict[str, Any] | None]
 _ECHOED = [name for name, form in FORMS.items() if form is Form.ECHO]
 _STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
 _PACKED_ZERO = msgpack.packb(0.0)
+_MAP_HEADERS = [msgpack.Packer().pack_map_header(count) for count in range(31)]
 _BIN_32 = b"\xc6"
 _MOST_BYTES_AT_ONCE = 1 << 16
 
@@ -29,6 +30,11 @@ def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
     return z, {name: given[name] for name in _ECHOED if given[name] is not None} or None
 
 
+def _joined(first: bytes, second: bytes) -> bytes:
+    """Two packed maps as one. Each has at most 15 entries, so that its first byte holds their count."""
+    return _MAP_HEADERS[(first[0] & 15) + (second[0] & 15)] + first[1:] + second[1:]
+
+
 class EstimatePacker:
     """One model's estimates as msgpack.
 
@@ -36,15 +42,10 @@ class EstimatePacker:
     a fixed size, so NumPy writes them straight into copies of one packed example.
     """
 
-    def __init__(
-        self, states: int, sensor_names: Sequence[str | None], optional: Collection[str] = ()
-    ) -> None:
+    def __init__(self, states: int, sensor_names: Sequence[str | None]) -> None:
         self._packer = msgpack.Packer(buf_size=1024)
         self._pack, self._states, self._sensor_names = self._packer.pack, states, sensor_names
-        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
-        # `pack` puts these last, so that its map has the right count, and then replaces them with the moments.
-        self._placeholders = dict.fromkeys(("x", "P", *optional))
-        self._cut = slice(1 - len(self._pack(self._placeholders)))
+        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})
         self._make_room(1)
 
     def _make_room(self, rows: int) -> None:
@@ -56,15 +57,17 @@ class EstimatePacker:
         self._P = np.ndarray((rows, n, n), ">f8", self._bytes, P_at, (size, row, len(_PACKED_ZERO)))
 
     def moments_of(self, x: Vector, P: Matrix, out: Results, index: int) -> bytes:
-        """A result's x, P and optional fields, as the entries of a packed map."""
+        """A result's x, P and optional fields, as a packed map."""
         values = {"x": x.tolist(), "P": P.tolist()}
-        return self._pack(values | optional_values(out, index) if out.optional else values)[1:]  # type: ignore[no-any-return]
+        return self._pack(values | optional_values(out, index) if out.optional else values)  # type: ignore[no-any-return]
 
     def moments(self, out: Results) -> Iterator[bytes]:
         """`moments_of` each result."""
         packed = self._states_and_covariances(out)
-        if out.optional:
-            return (each + self._pack(optional_values(out, index))[1:] for index, each in enumerate(packed))
+        if out.with_optional_values:
+            return (
+                _joined(each, self._pack(optional_values(out, index))) for index, each in enumerate(packed)
+            )
         return packed
 
     def _states_and_covariances(self, out: Results) -> Iterator[bytes]:
@@ -95,8 +98,7 @@ class EstimatePacker:
             fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
             if echo[1]:
                 fields |= echo[1]
-        fields |= self._placeholders
-        return self._pack(fields)[self._cut] + moments  # type: ignore[no-any-return]
+        return _joined(self._pack(fields), moments)
 
     def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
         """The estimate block for some rows of the results."""
@@ -115,7 +117,7 @@ class EstimatePacker:
             "reading_t_ns": metadata[:, r.STAMP].copy(),
             "z": z,
         }
-        for name, names in out.optional.items():
+        for name, names in out.optional.items() if out.with_optional_values else ():
             columns = [column.tobytes() for column in getattr(out, name)[rows].T]
             plain[name] = dict(zip(names, columns, strict=True)) if names else columns[0]
         parts = [self._packer.pack_map_header(len(plain) + len(arrays) + 2), self._pack(plain)[1:]]

@@ -16,10 +16,16 @@ from kfstream.service.stream.receipts import Receipt
 from kfstream.timeline import records as r
 from kfstream.timeline.notes import describe
 from kfstream.timeline.records import Results
+from kfstream.timeline.results import in_metres
+from kfstream.timeline.single import WITH_OPTIONAL_VALUES
 
 # What goes with a row, by its tag.
 Source = tuple[Echo | None, Receipt | None]
 _routing = itemgetter(r.OUTCOME, r.NOTES, r.TAG, r.TIMELINE)
+
+
+def _in_metres(echo: Echo | None, out: Results, index: int) -> Echo | None:
+    return echo and (in_metres(echo[0], out, index), echo[1])
 
 
 class Publisher:
@@ -31,7 +37,8 @@ class Publisher:
         count, publish, pack, by_address = out.count, self.publish, fleet.packer.pack, fleet.by_address
         columns = out.metadata[:count].tolist(), fleet.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
-        for metadata, moments, nis in zip(*columns, strict=True):
+        has_more = out.with_optional_values
+        for index, metadata, moments, nis in zip(range(count), *columns, strict=True):
             outcome, notes, tag, address = _routing(metadata)
             instance = by_address[address]
             echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
@@ -39,6 +46,7 @@ class Publisher:
                 receipt.counts[outcome] += 1
             if outcome <= r.GATED:
                 if publish:
+                    echo = _in_metres(echo, out, index) if has_more else echo
                     publish(instance.topic, pack(instance.id, metadata, moments, nis, echo))
                 estimated.append(address)
                 if not notes:
@@ -59,6 +67,7 @@ class Publisher:
         instance = fleet.by_address[metadata[r.TIMELINE]]
         if self.publish:
             moments = packer.moments_of(single.x, single.P, single.out, 0)
+            echo = _in_metres(echo, single.out, 0) if single.counts[WITH_OPTIONAL_VALUES] else echo
             self.publish(instance.topic, packer.pack(instance.id, metadata, moments, single.nis[0], echo))
         if receipt:
             receipt.counts[metadata[r.OUTCOME]] += 1
