@@ -9,6 +9,7 @@ def slow(*cases):
     ]
 
 
-def seeds(count, quick):
+def first_quick(cases, quick=1):
     """Only the first `quick` of them are in the quick run."""
-    return [*range(quick), *slow(*range(quick, count))]
+    cases = list(cases)
+    return [*cases[:quick], *slow(*cases[quick:])]

@@ -10,6 +10,7 @@ import pytest
 
 import kfstream
 from joint_gaussian import disguised
+from marking import slow
 from references import lidar_radar_case
 from routes import RESET, End, in_process, in_replay, names, on_the_wire
 from serving import walk
@@ -23,7 +24,7 @@ def kind(request):
     return request.param
 
 
-@pytest.fixture(params=[in_process, in_replay, on_the_wire])
+@pytest.fixture(params=[in_process, in_replay, *slow(on_the_wire)])
 def run(request, kind, client):
     def through_this_route(model, *measurements):
         """A measurement is its fields, or (t, z)."""

@@ -6,7 +6,7 @@ from pytest import approx
 
 import kfstream
 from joint_gaussian import disguised, random_case
-from marking import seeds
+from marking import first_quick
 from serving import counted
 
 MODEL = {
@@ -113,7 +113,7 @@ def test_refusals_change_nothing_and_a_reset_forgets_everything(model, stream):
 
 
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
-@pytest.mark.parametrize("seed", seeds(8, quick=3))
+@pytest.mark.parametrize("seed", first_quick(range(8), 3))
 def test_the_ekf_and_ukf_equal_the_kf_on_linear_models(kind, seed):
     linear, measurements = random_case(seed, continuous=seed % 2)
     for smooth in (False, True):

@@ -6,6 +6,7 @@ import time
 import pytest
 
 import kfstream
+from marking import first_quick
 from serving import command, wait_until, walk
 from watching import running
 
@@ -59,7 +60,8 @@ def test_it_keeps_the_recorded_pace_and_passes_accuracies_on(service, client, tm
 
 
 @pytest.mark.parametrize(
-    "lines", [["y\n", "3\n", "5\n"], ["", '{"y": 3}\n', '{"y": 5}\n'], ["", '{"z": 3}\n', '{"z": 5}\n']]
+    "lines",
+    first_quick([["y\n", "3\n", "5\n"], ["", '{"y": 3}\n', '{"y": 5}\n'], ["", '{"z": 3}\n', '{"z": 5}\n']]),
 )
 def test_a_pipe_is_sent_line_by_line(lines, service, client):
     client.put_model(walk("piped", initial={"x": [0], "P": 1}))

@@ -4,7 +4,7 @@ from pytest import approx
 
 import kfstream
 from experiments.learning import NIS_BOUNDS, SETTLED_AT, noise_step
-from marking import seeds
+from marking import first_quick
 from serving import walk
 
 LOW, HIGH = NIS_BOUNDS
@@ -16,7 +16,7 @@ def run(*settings, **factors):
     return nis[SETTLED_AT:].mean(), np.median(scales[SETTLED_AT:], axis=0)
 
 
-@pytest.mark.parametrize("seed", seeds(3, quick=1))
+@pytest.mark.parametrize("seed", first_quick(range(3)))
 @pytest.mark.parametrize(("Q_factor", "R_factor"), [(1, 10), (10, 1), (1, 0.1), (1, 1)])
 def test_a_step_in_the_noise_is_followed_and_put_down_to_the_right_one(seed, Q_factor, R_factor):
     nis, scales = run(True, seed, Q_factor, R_factor)

@@ -5,11 +5,11 @@ from scipy import integrate, linalg
 
 import kfstream
 from joint_gaussian import discretised, disguised, random_case, random_covariance, solve
-from marking import seeds
+from marking import first_quick
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-@pytest.mark.parametrize("seed", seeds(12, quick=4))
+@pytest.mark.parametrize("seed", first_quick(range(12), 4))
 def test_random_linear_models_match_the_joint_gaussian(seed, continuous):
     model, measurements = random_case(seed, continuous)
     (x,), (P,), log_likelihood = solve(model, measurements, [measurements[-1]["t"]])
@@ -92,7 +92,7 @@ def test_noise_that_two_channels_share_entirely_cancels():
     assert (estimate.x[0], estimate.P[0, 0]) == approx((3, 0))
 
 
-@pytest.mark.parametrize("seed", seeds(10, quick=3))
+@pytest.mark.parametrize("seed", first_quick(range(10), 3))
 def test_the_covariance_stays_symmetric_and_non_negative_when_ill_conditioned(seed):
     random = np.random.default_rng(seed)
     H = random.normal(size=(1, 5)) + 1e-6 * random.normal(size=(3, 5))

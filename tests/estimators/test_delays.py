@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import kfstream
-from marking import seeds
+from marking import first_quick
 from serving import walk
 
 
@@ -44,7 +44,7 @@ def test_with_a_period_a_delayed_state_is_exactly_the_stacked_model():
 @pytest.mark.parametrize(
     "dynamics", [{"rate": ["delay(u, 7)"]}, {"period": 0.5, "next": ["level + delay(u, 7)/2"]}]
 )
-@pytest.mark.parametrize("seed", seeds(5, quick=2))
+@pytest.mark.parametrize("seed", first_quick(range(5), 2))
 def test_a_delayed_input_is_exact_across_long_gaps_late_changes_and_a_short_window(dynamics, seed):
     random = np.random.default_rng(seed)
     times = np.cumsum(random.choice([0.5, 1, 9], 60, p=[0.6, 0.3, 0.1]))

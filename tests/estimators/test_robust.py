@@ -5,7 +5,7 @@ from scipy import linalg
 
 import kfstream
 from experiments.textbook import exact_error_covariance
-from marking import seeds, slow
+from marking import first_quick, slow
 from serving import walk
 
 TEXTBOOK = kfstream.load_model("textbook").to_dict()
@@ -24,7 +24,7 @@ def test_the_textbook_system(d, published):
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-@pytest.mark.parametrize("seed", seeds(3, quick=1))
+@pytest.mark.parametrize("seed", first_quick(range(3)))
 def test_P_bounds_the_error_at_every_step_with_inputs_gaps_and_a_changing_mismatch(seed, continuous):
     random, steps, h = np.random.default_rng(seed), 12, 0.1 if continuous else 1
     A = np.array([[-1, 2], [-1, -2]]) if continuous else np.array([[0.5, 0.4], [-0.3, 0.4]])

@@ -9,7 +9,7 @@ from scipy import linalg
 
 import kfstream
 from joint_gaussian import disguised, random_covariance
-from marking import seeds
+from marking import first_quick
 
 SEASON = np.vstack([-np.ones(5), np.eye(4, 5)])
 SYSTEMS = {
@@ -67,7 +67,7 @@ def reference(model, z):
     return peer.smooth()
 
 
-@pytest.mark.parametrize("seed", seeds(4, quick=1))
+@pytest.mark.parametrize("seed", first_quick(range(4)))
 @pytest.mark.parametrize("kind", ["kf", "ekf", "ukf"])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_it_matches_the_exact_diffuse_filter_and_smoother(name, kind, seed):

@@ -11,6 +11,7 @@ from kfstream.offline.formats import text
 from kfstream.offline.formats.settings import LogSettings
 from kfstream.offline.mapping.logs import MappedLogs
 from kfstream.offline.replay.run import Replay
+from marking import slow
 from serving import walk
 
 SENSORS = {"y": {"H": [[1]], "R": 1}, "slow": {"H": [[1]], "R": 2, "delay": 0.6}}
@@ -32,7 +33,7 @@ def streamed(model, logs, as_arrived):
 
 @pytest.mark.parametrize("dynamics", DYNAMICS)
 @pytest.mark.parametrize("order", ["sorted", "jittered", "shuffled", "as arrived", "ids come late"])
-@pytest.mark.parametrize("fleet", [False, True])
+@pytest.mark.parametrize("fleet", [*slow(False), True])
 def test_streaming_gives_the_in_memory_result(dynamics, order, fleet, tmp_path, monkeypatch):
     random, model = (
         np.random.default_rng(0),

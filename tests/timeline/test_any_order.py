@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kfstream
-from marking import slow
+from marking import first_quick, slow
 
 DYNAMICS = {
     "linear": {"rate": ["v", "push - v - p"], "Q": [0, 1]},
@@ -78,7 +78,7 @@ def end_of(loaded, run):
 
 
 @pytest.mark.parametrize("has_start", [False, *slow(True)])
-@pytest.mark.parametrize("dynamics", DYNAMICS)
+@pytest.mark.parametrize("dynamics", first_quick(DYNAMICS, 3))
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(run=runs)
 def test_any_order_gives_the_in_order_result(dynamics, has_start, run):

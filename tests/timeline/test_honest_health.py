@@ -118,7 +118,11 @@ def drive(heading, rate, sensors, random, speed=12.0, smooth=False):
 @pytest.mark.parametrize("rate", [1, *slow(50)])
 @pytest.mark.parametrize(
     "sensors",
-    [each for size in range(4) for each in itertools.combinations(("speedometer", "gyro", "compass"), size)],
+    [
+        pytest.param(each, marks=() if size in (0, 3) else pytest.mark.slow)
+        for size in range(4)
+        for each in itertools.combinations(("speedometer", "gyro", "compass"), size)
+    ],
 )
 def test_the_vehicle_finds_every_heading(sensors, rate):
     random = np.random.default_rng(0)

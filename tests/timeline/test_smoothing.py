@@ -5,12 +5,12 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import kfstream
 from joint_gaussian import random_case, random_covariance, solve
-from marking import seeds
+from marking import first_quick
 from references import nile_measurements, nile_model
 from serving import walk
 
 
-@pytest.mark.parametrize("seed", seeds(30, quick=10))
+@pytest.mark.parametrize("seed", first_quick(range(30), 10))
 def test_it_matches_statsmodels_with_partly_missing_data(seed):
     random, steps = np.random.default_rng(seed), 60
     n, m = random.integers(1, 7), random.integers(1, 5)
@@ -42,7 +42,7 @@ def test_it_matches_statsmodels_with_partly_missing_data(seed):
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-@pytest.mark.parametrize("seed", seeds(6, quick=2))
+@pytest.mark.parametrize("seed", first_quick(range(6), 2))
 def test_any_time_in_the_window_matches_the_joint_gaussian(seed, continuous):
     model, measurements = random_case(seed, continuous)
     running = kfstream.Filter(model | {"stream": {"window": 100}})
