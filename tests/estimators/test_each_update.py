@@ -6,13 +6,14 @@ from pytest import approx
 
 import kfstream
 from joint_gaussian import disguised, random_case, random_covariance, solve
+from marking import first_quick
 
 KINDS = ["kf", "ekf", "ukf"]
 
 pytestmark = [
     pytest.mark.parametrize("kind", KINDS),
     pytest.mark.parametrize("continuous", [False, True]),
-    pytest.mark.parametrize("seed", range(4)),
+    pytest.mark.parametrize("seed", first_quick(range(4))),
 ]
 
 
