@@ -40,7 +40,8 @@ class Filter:
         self._prior = self._engine.prior(to_plain(params), to_plain(initial))
         self._line = self._engine.new_timeline(self._prior)
         self._single = Single(self._engine, {self._line.address: self._line}.__getitem__)
-        self._single.out.with_optional(results.optional_fields(self._engine.model))
+        self._optional = results.optional_fields(self._engine.model)
+        self._single.out.with_optional(self._optional)
         self._address, self._plain = self._line.address, self._engine.writer.plain
 
     @property
@@ -107,7 +108,7 @@ class Filter:
         row, values = written
         if single.run(row):
             estimate = estimate_of(self._engine, self._id, single.metadata, single.x, single.P, single.nis[0])
-            if single.out.optional:
+            if self._optional:
                 results.add_optional(estimate, single.out, 0)
         else:
             estimate = results.estimate_at(self._engine, single.out, self._warn_and_find_own(), self._id)

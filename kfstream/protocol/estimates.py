@@ -1,7 +1,7 @@
 """Estimates and events, as Python programs see them. `Estimate` declares the fields for the wire too."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import repeat
@@ -79,7 +79,7 @@ def echoed(z: Sequence[float]) -> list[float | None] | None:
     for value in z:
         if value != value:
             return [value if value == value else None for value in z]
-    return list(z) or None
+    return [*z] or None
 
 
 def reply_fields(estimate: Estimate) -> dict[str, Any]:
@@ -91,14 +91,14 @@ def reply_fields(estimate: Estimate) -> dict[str, Any]:
 
 def read_estimate(fields: dict[str, Any]) -> Estimate:
     estimate = Estimate(*map(fields.get, FORMS))  # type: ignore[arg-type]
-    estimate.x, estimate.P = np.array(fields["x"]), np.array(fields["P"])
+    estimate.x, estimate.P = np.array(estimate.x, float), np.array(estimate.P, float)
     return estimate
 
 
-def read_estimates(fields: dict[str, Any]) -> Iterator[Estimate]:
+def read_estimates(fields: dict[str, Any]) -> Iterable[Estimate]:
     """Each estimate of a message: one, or the rows of a block."""
     if not isinstance(fields["t_ns"], bytes):
-        return iter([read_estimate(fields)])
+        return [read_estimate(fields)]
     rows = len(fields["t_ns"]) // 8
     columns = {name: _read_column(form, fields.get(name), rows) for name, form in FORMS.items()}
     if "keys" in fields:

@@ -1,7 +1,6 @@
 """Reading the kernel's results."""
 
 from math import isnan
-from operator import itemgetter
 from typing import Any
 
 from kfstream.errors import MeasurementError, ModelError
@@ -23,8 +22,6 @@ _STANDINGS = {
     r.IGNORED: "ignored",
     r.ERRATIC: "ignored",
 }
-# The columns of a result's metadata that an estimate shows.
-shown_metadata = itemgetter(r.OUTCOME, r.SEQ, r.TIME, r.STAMP, r.SENSOR, r.HEALTH)
 
 
 def optional_fields(model: CompiledModel) -> OptionalFields:
@@ -53,10 +50,11 @@ def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
 
 def estimate_of(engine: Engine, id: str, metadata: memoryview, x: Vector, P: Matrix, nis: float) -> Estimate:
     """Without the optional fields. Passing the others by name would slow `Filter.observe`."""
-    outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
-    t_ns, known_nis = None if t_ns == r.NOTHING else t_ns, nis if nis == nis else None
-    status, sensor, health = OUTCOMES[outcome], engine.writer.sensor_names[sensor], HEALTH[health]
-    return Estimate(id, seq, t_ns, x.copy(), P.copy(), status, sensor, known_nis, stamp, None, None, health)
+    seq, t_ns, stamp = metadata[r.SEQ], metadata[r.TIME], metadata[r.STAMP]
+    status, sensor = OUTCOMES[metadata[r.OUTCOME]], engine.writer.sensor_names[metadata[r.SENSOR]]
+    time, known_nis = None if t_ns == r.NOTHING else t_ns, nis if nis == nis else None
+    health = HEALTH[metadata[r.HEALTH]]
+    return Estimate(id, seq, time, x.copy(), P.copy(), status, sensor, known_nis, stamp, None, None, health)
 
 
 def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:

@@ -13,7 +13,7 @@ from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
-from kfstream.timeline.results import optional_values, shown_metadata
+from kfstream.timeline.results import optional_values
 
 # What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
 Echo = tuple[Sequence[float], dict[str, Any] | None]
@@ -42,9 +42,10 @@ class EstimatePacker:
         self._packer = msgpack.Packer(buf_size=1024)
         self._pack, self._states, self._sensor_names = self._packer.pack, states, sensor_names
         self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
-        # `pack` puts these last, so that its map has the right count, and then replaces them with the moments.
-        self._placeholders = dict.fromkeys(("x", "P", *optional))
-        self._cut = slice(1 - len(self._pack(self._placeholders)))
+        # By the number of fields that `pack` has: a map's header that also counts those in the moments.
+        self._headers = [
+            self._packer.pack_map_header(count + 2 + len(optional)) for count in range(len(FORMS))
+        ]
         self._make_room(1)
 
     def _make_room(self, rows: int) -> None:
@@ -80,23 +81,23 @@ class EstimatePacker:
                 yield packed[at : at + size]  # type: ignore[misc]
 
     def pack(self, id: str, metadata: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
-        outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
+        t_ns = metadata[r.TIME]
         fields = {
             "id": id,
-            "seq": seq,
+            "seq": metadata[r.SEQ],
             "t": t_ns / NS,
             "t_ns": t_ns,
-            "status": OUTCOMES[outcome],
-            "sensor": self._sensor_names[sensor],
+            "status": OUTCOMES[metadata[r.OUTCOME]],
+            "sensor": self._sensor_names[metadata[r.SENSOR]],
             "nis": nis if nis == nis else None,
-            "health": HEALTH[health],
+            "health": HEALTH[metadata[r.HEALTH]],
         }
         if echo is not None:
-            fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
+            fields["reading_t_ns"], fields["z"] = metadata[r.STAMP], echoed(echo[0])
             if echo[1]:
                 fields |= echo[1]
-        fields |= self._placeholders
-        return self._pack(fields)[self._cut] + moments  # type: ignore[no-any-return]
+        own_header = 1 if (count := len(fields)) < 16 else 3  # bytes
+        return b"".join((self._headers[count], self._pack(fields)[own_header:], moments))
 
     def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
         """The estimate block for some rows of the results."""

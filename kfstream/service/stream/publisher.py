@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from operator import itemgetter
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from kfstream.timeline.records import Results
 
 # What goes with a row, by its tag.
 Source = tuple[Echo | None, Receipt | None]
-_routing = itemgetter(r.OUTCOME, r.NOTES, r.TAG, r.TIMELINE)
 
 
 class Publisher:
@@ -32,9 +30,10 @@ class Publisher:
         columns = out.metadata[:count].tolist(), fleet.packer.moments(out), out.nis[:count].tolist()
         estimated, refused = [], []
         for metadata, moments, nis in zip(*columns, strict=True):
-            outcome, notes, tag, address = _routing(metadata)
+            outcome, notes, address = metadata[r.OUTCOME], metadata[r.NOTES], metadata[r.TIMELINE]
             instance = by_address[address]
-            echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
+            was_held = notes and notes & r.WAS_HELD
+            echo, receipt = self._release(instance) if was_held else sources[metadata[r.TAG]]
             if receipt:
                 receipt.counts[outcome] += 1
             if outcome <= r.GATED:
