@@ -34,6 +34,15 @@ def test_a_request_whose_reply_is_forgotten_still_applies_once(peer, name):
     assert counted(peer.ask(op="stats", id=name)["outcomes"]) == {"updated": last}
 
 
+def test_a_refused_request_is_not_carried_out_behind_a_later_one(peer, name):
+    delete = {"op": "delete", "id": f"{name}/a", "session": name, "seq": 1}
+    send = {"op": "send", "id": f"{name}/a", "body": {"t": 0, "z": 0}, "session": name, "seq": 2}
+    for _ in range(2):
+        assert peer.ask(**delete)["error"]["code"] == "unknown_id"
+        assert peer.ask(**send)["outcomes"] == {"updated": 1}
+    assert peer.ask(op="list", id=f"{name}/")["ids"] == [f"{name}/a"]
+
+
 def test_a_late_row_of_a_block_has_its_own_stamp_beside_the_filters_time(peer, name):
     peer.publish(name, {"t_ns": np.array([30, 10, 40, 20]).tobytes(), "z": np.zeros(4).tobytes()})
     block = peer.estimate()

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import kfstream
+from kfstream.protocol.estimates import read_estimates
 from serving import Peer, Service, command, counted, wait_until, walk
 
 WALK = """states = ["level"]
@@ -126,7 +127,7 @@ def test_an_export_replays_to_the_live_estimates_bit_for_bit(data, tmp_path):
         peer.publish("cart_pendulum/b", {"t": 3.5, "truth": {"x": 123}})
         heard = {}
         while (message := peer.estimate()).get("truth") != {"x": 123}:
-            for estimate in kfstream.protocol.estimates.read_estimates(message):
+            for estimate in read_estimates(message):
                 heard[estimate.id, estimate.t_ns, estimate.x.tobytes(), estimate.P.tobytes()] = True
         last = {id: peer.ask(op="get", id=id)["estimate"] for id in peer.ask(op="list", id="cart")["ids"]}
         wait_until(lambda: peer.ask(op="stats")["journal"]["unstored_bytes"] == 0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from kfstream.errors import KfstreamError
 from kfstream.model.compiled import CompiledModel
 from kfstream.protocol import operations as ops
 from kfstream.protocol.estimates import Estimate, reply_fields
@@ -10,7 +11,7 @@ from kfstream.protocol.outcomes import HEALTH
 from kfstream.protocol.sharding import Fields
 from kfstream.service.core import Core
 from kfstream.service.registry import Instance, RateMeter
-from kfstream.service.requests.messages import hello_reply
+from kfstream.service.requests.messages import hello_reply, reply
 from kfstream.service.stream.receipts import Receipt
 from kfstream.timeline.engine import count_outcomes
 from kfstream.timeline.results import forecast, newest_estimate, noise_scales, sensor_states, smooth
@@ -51,8 +52,10 @@ def carry_out(core: Core, request: ops.Request, model: CompiledModel | None = No
         core.intake.flush()
     try:
         answer = handler(core, request)
-    except Exception:
+    except Exception as error:
         core.record_refusal(None)
+        if request.seq is not None and isinstance(error, KfstreamError):
+            core.sessions.remember(request.session, request.seq, reply(error, []))
         raise
     if request.seq is not None:
         core.sessions.remember(request.session, request.seq, answer)

@@ -21,8 +21,10 @@ class Session:
     replies: OrderedDict[int, Any] = field(default_factory=OrderedDict)
 
     def earlier_reply(self, seq: int, forgotten: Any) -> Any:
-        """None if the request is new."""
-        return self.replies.get(seq, forgotten if seq <= self.floor else None)
+        """None if the request is new. One that was refused may be tried again, until a later one has come."""
+        reply = self.replies.get(seq, forgotten if seq <= self.floor else None)
+        was_refused = type(reply) is dict and "error" in reply
+        return None if was_refused and seq == next(reversed(self.replies)) else reply
 
     def forget_oldest(self) -> None:
         self.floor = max(self.floor, self.replies.popitem(last=False)[0])
@@ -44,8 +46,8 @@ class Sessions:
         for sessions in (self.by_name, self._with_replies):
             sessions[name] = session
             sessions.move_to_end(name)
+        self._replies += seq not in session.replies
         session.replies[seq] = reply
-        self._replies += 1
         self.touched.add(name)
         if len(session.replies) > _REPLIES_OF_A_SESSION:
             self._forget_one(name)
