@@ -15,6 +15,7 @@ from kfstream import Client, LogError, ServiceError
 from kfstream.cli.progress import progress_bars
 from kfstream.errors import quoted, suggestion
 from kfstream.model.equations import INPUT
+from kfstream.model.positions import FIX_FIELDS, Position, Positions, named_positions
 from kfstream.model.spec import ModelSpec, SensorSpec
 from kfstream.offline.formats.log import MessageLog
 from kfstream.offline.formats.settings import LogSettings
@@ -206,9 +207,16 @@ def _from_table(
 ) -> Iterator[_Item]:
     """The measurements of the `wanted` sensors; INPUT stands for those with no reading."""
     newest = _BEFORE_ALL
+    # The service keeps each filter's origin. One that the user gives holds only if we send the metres.
+    in_degrees = {} if reader.plane.is_given else named_positions(slots.spec)
     for readings in parts:
+        if not reader.plane.is_given and readings.fixes.keys() - in_degrees.keys():
+            reader.warn(
+                "the fixes go as metres from this log's first fix, so another log would move the filter's origin; "
+                "give an --origin, or name the channels east and north"
+            )
         ids = readings.ids
-        for row, sensor, stamp, fields in _measurements(readings, slots, reader.has_one_clock):
+        for row, sensor, stamp, fields in _measurements(readings, slots, reader.has_one_clock, in_degrees):
             if sensor in wanted:
                 newest = stamp + reader.offsets[sensor]
                 name = None if sensor == INPUT else slots.sensors[sensor]
@@ -221,7 +229,7 @@ def _from_table(
 
 
 def _measurements(
-    readings: Readings, slots: Slots, has_one_clock: bool
+    readings: Readings, slots: Slots, has_one_clock: bool, in_degrees: Positions
 ) -> Iterator[tuple[int, int, int, dict[str, Any]]]:
     """The row, the sensor, the table's stamp and the other fields of each."""
     values = {slot: column.tolist() for slot, column in readings.values.items()}
@@ -237,6 +245,11 @@ def _measurements(
             (slot for slot in in_order if not slot.is_input), lambda slot: slot.sensor
         ):
             if z := _present("z", {slot.short_names[0]: values[slot][row] for slot in own}):
+                if sensor in in_degrees and sensor in readings.fixes:
+                    channels = slots.channels[slots.sensors[sensor]]
+                    z["z"] = _with_fix(
+                        z["z"], readings.fixes[sensor][row].tolist(), channels, in_degrees[sensor]
+                    )
                 noise = _noise(slots, sensor, variances, row) if variances else {}
                 found[sensor] = {"sensor": slots.sensors[sensor]} | z | noise
         # Inputs and truth keep the table's own time, so they go with a reading only if that does too.
@@ -247,6 +260,18 @@ def _measurements(
         for sensor, fields in found.items():
             fields |= own_params
             yield row, sensor, stamp, fields | truth if has_one_clock or sensor == INPUT else fields
+
+
+def _with_fix(
+    z: dict[str, float], fix: list[float], channels: list[str], position: Position
+) -> dict[str, float]:
+    """The fix in the place of its metres."""
+    for name, value, index in zip(
+        FIX_FIELDS, fix, (position.north, position.east, position.vertical), strict=True
+    ):
+        if not math.isnan(value) and z.pop(channels[index], None) is not None:
+            z[name] = value
+    return z
 
 
 def _present(field: str, values: dict[str, float]) -> dict[str, Any]:

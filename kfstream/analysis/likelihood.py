@@ -114,6 +114,7 @@ class Runner:
     ) -> FilterRun:
         """`widening` is added to the diagonal of initial.P."""
         engine, lines = self._engine(gated, recover), self._fleet.by_address
+        engine.rules.earth.share_origin(self._fleet.engine.rules.earth.origin)
         named = {each.param: value for each, value in zip(self.unknowns, values.tolist(), strict=True)}
         failure = FilterRun(-math.inf, np.full(len(rows), r.INVALID), np.zeros(len(rows)), 0)
         try:

@@ -9,6 +9,7 @@ It is all part of the belief, so a late fix or a restart changes nothing.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple
 
 import numpy as np
@@ -27,9 +28,9 @@ _ALTITUDE, _HAS_ALTITUDE = 9, 10
 TANGENT_WORDS = 11
 
 _STEP_M = 1e3  # between tangent points, once they follow
-_EASING = 1 / 5e5  # radians a metre, which keeps up with north to a latitude of 85 degrees
+_EASING = 1 / 3e5  # radians a metre, which keeps up with north to a latitude of 87 degrees
 _FURTHEST_M = 3e6  # for the plane
-# A fix is a stray if it is this far from the estimate, in metres and also in standard deviations.
+# A fix is a stray if it is out of reach and this far from the estimate, in metres and in standard deviations.
 _STRAY_M, _STRAY_DEVIATIONS = 1e5, 30
 _MOST_STRAYS = 5
 
@@ -37,7 +38,9 @@ _MOST_STRAYS = 5
 class Earth(Struct):
     channels: IntMatrix  # by sensor, a `Position`
     states: Ints  # a `Position`
-    origin: Vector  # shared by the filters whose first fix is within its reach; NaN if there is none
+    is_shared: int  # whether the filters whose first fix is within reach of one origin all take it
+    origin: Vector  # NaN until there is one
+    has_moved: int  # the log has shown that its first fixes were wrong
     reach: float
     no_tangent: Vector  # scratch
 
@@ -46,7 +49,14 @@ class Earth(Struct):
         self.positions, self.shown = positions, position_states(spec, positions)
         self.channels = np.array([astuple(positions.get(i, Position())) for i in range(len(spec.sensors))])
         self.states, self.origin = np.array(astuple(self.shown)), np.full(2, math.nan)
-        self.reach, self.no_tangent = LIVE_REACH_M if live else REPLAY_REACH_M, np.zeros(TANGENT_WORDS)
+        self.reach, self.no_tangent = LIVE_REACH_M, np.zeros(TANGENT_WORDS)
+        if not live:
+            self.share_origin(self.origin)
+
+    def share_origin(self, origin: Sequence[float] | Vector) -> None:
+        """As a replay does. If it is NaN, the first fix gives it."""
+        self.has_moved |= bool((np.abs(self.origin - origin) > 0).any())
+        self.is_shared, self.reach, self.origin[:] = True, REPLAY_REACH_M, origin
 
 
 @inlined
@@ -60,10 +70,17 @@ def has_origin(tangent: Vector) -> bool:
 
 
 @kernel
+def _is_near_origin(earth: Earth, fix: Vector) -> bool:
+    return bool(to_plane(earth.origin[0], earth.origin[1], fix[0], fix[1])[2] <= earth.reach)
+
+
+@kernel
 def _begin(earth: Earth, tangent: Vector, fix: Vector) -> None:
-    is_shared = to_plane(earth.origin[0], earth.origin[1], fix[0], fix[1])[2] <= earth.reach
+    if earth.is_shared and math.isnan(earth.origin[0]):
+        earth.origin[0], earth.origin[1] = fix[0], fix[1]
+    is_near = _is_near_origin(earth, fix)
     for i in range(2):
-        tangent[i] = earth.origin[i] if is_shared else fix[i]
+        tangent[i] = earth.origin[i] if is_near else fix[i]
 
 
 @kernel
@@ -105,7 +122,7 @@ def _follow(earth: Earth, tangent: Vector, east: float, north: float) -> None:
 def _screen(earth: Earth, tangent: Vector, g: Gaussian, fix: Vector) -> int:
     """The note for a fix that is out of all reason, or else zero.
 
-    A run of strays that agree, and outnumber the fixes before them, shows that the Earth lies elsewhere under
+    A run of strays that agree, and are as many as the fixes before them or five, shows that the Earth lies elsewhere under
     the estimate: the first fix was stale, or the sensor was carried while it was off.
     """
     i, j = earth.states[0], earth.states[1]
@@ -115,7 +132,7 @@ def _screen(earth: Earth, tangent: Vector, g: Gaussian, fix: Vector) -> int:
     variance = g.P[i, i] + g.P[j, j]
     for k in range(g.rank):
         variance += g.W[k, i] ** 2 + g.W[k, j] ** 2
-    is_possible = miss <= _STRAY_M or miss**2 <= _STRAY_DEVIATIONS**2 * variance
+    is_possible = miss <= max(_STRAY_M, earth.reach) or miss**2 <= _STRAY_DEVIATIONS**2 * variance
     if (
         is_possible
         and max(distance, math.hypot(g.x[i] - tangent[_EAST], g.x[j] - tangent[_NORTH])) <= _FURTHEST_M
@@ -125,7 +142,8 @@ def _screen(earth: Earth, tangent: Vector, g: Gaussian, fix: Vector) -> int:
     agrees = to_plane(tangent[_STRAY_LATITUDE], tangent[_STRAY_LONGITUDE], fix[0], fix[1])[2] <= _STRAY_M
     tangent[_STRAYS] = 1 + agrees * tangent[_STRAYS]
     tangent[_STRAY_LATITUDE], tangent[_STRAY_LONGITUDE] = fix[0], fix[1]
-    if not is_possible and tangent[_STRAYS] < min(tangent[_FIXES], _MOST_STRAYS):
+    is_expected = earth.has_moved and _is_near_origin(earth, fix)
+    if not (is_possible or is_expected) and tangent[_STRAYS] < min(tangent[_FIXES], _MOST_STRAYS):
         return STRAY_FIX
     tangent[_LATITUDE], tangent[_LONGITUDE], tangent[_EAST], tangent[_NORTH] = fix[0], fix[1], g.x[i], g.x[j]
     tangent[_WANDER] = tangent[_FIXES] = tangent[_STRAYS] = 0

@@ -238,12 +238,11 @@ def test_nor_if_they_come_one_by_one_as_from_a_pipe(bad, tmp_path, monkeypatch, 
     monkeypatch.setattr(text, "_BLOCK_BYTES", 8)
     track = replay("gps", drive(tmp_path, bad), skip_bad=True)
     assert set(track.t) >= set(range(40)) - set(bad)
-    assert track.latitude == approx(35 + track.t / 1e5, abs=1e-4)
+    is_good = ~np.isin(track.t, bad)  # a bad first fix has gone out before anything can show that it is bad
+    assert track.latitude[is_good] == approx(35 + track.t[is_good] / 1e5, abs=1e-4)
     assert ("the origin has moved to 35.000" in caplog.text) == (0 in bad)
 
 
-def test_true_fixes_out_of_reach_get_other_advice(tmp_path):
-    with pytest.raises(LogError, match="--origin in the middle of the track, or split the log"):
-        replay("gps", {"t": np.arange(300), "lat": 10 + np.arange(300) / 20, "lon": np.ones(300)})
+def test_an_origin_out_of_reach_is_named(tmp_path):
     with pytest.raises(LogError, match="check --origin"):
         replay("gps", drive(tmp_path, []), mapping={"origin": [-35, 139]})

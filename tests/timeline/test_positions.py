@@ -141,3 +141,18 @@ def test_a_fleet_on_four_continents_in_replay():
             misses(truth, track.latitude[track.id == id], track.longitude[track.id == id]).max() < 4 * NOISE
         )
     assert track.x[track.id == "near"][0, 1] == approx(11120, abs=30)  # it shares the first one's origin
+
+
+def test_altitude_in_tables_and_messages():
+    rows = [
+        {"t": 0, "latitude": 10, "longitude": 20, "altitude": 100},
+        {"t": 1, "latitude": 10, "longitude": 20, "altitude": 90},
+    ]
+    table = {key: [row[key] for row in rows] for key in rows[0]}
+    for log in (table, [{"t": row.pop("t"), "z": row} for row in rows]):
+        track = kfstream.replay(DRONE, log)
+        assert (track.x[:, 2], track.altitude, track.summary["origin"]) == (
+            approx([0, 10]),
+            approx([100, 90]),
+            [10, 20],
+        )

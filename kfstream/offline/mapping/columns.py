@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from kfstream.errors import LogError, quoted, suggestion
 from kfstream.model.equations import INPUT
+from kfstream.model.positions import PLANE_CHANNELS, VERTICAL_SIGNS
 from kfstream.offline.formats.header import folded, split_unit
 from kfstream.offline.formats.log import LogTable, ReadContext
 from kfstream.offline.formats.settings import LogSettings
@@ -14,7 +15,7 @@ from kfstream.offline.mapping.slots import PARAMETER, Slot, Slots, listed
 from kfstream.offline.mapping.units import conversion, is_known, read_scale
 
 _LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
-_PLANES = (("east", "north"), ("x", "y"))
+_ALTITUDES = ("altitude", "alt", "elevation", "ele", "height")
 _LONE_VALUES = ("value", "z")
 
 
@@ -28,6 +29,9 @@ class ColumnMap:
     # The column of each slot's accuracy, and whether it holds a variance.
     noises: dict[Slot, tuple[int, bool]] = field(default_factory=dict)
     places: list[tuple[Slot, Slot]] = field(default_factory=list)  # whose columns are longitude and latitude
+    altitudes: dict[int, Slot] = field(
+        default_factory=dict
+    )  # by sensor: its `up` or `down`, if a column is one
     truth: dict[str, tuple[int, float]] = field(default_factory=dict)  # by name: the column, and a factor
     params: dict[Slot, int] = field(default_factory=dict)
 
@@ -45,8 +49,19 @@ class ColumnMap:
         )
 
 
+def _ending_in(table: LogTable, columns: Sequence[int], names: Sequence[str]) -> list[int]:
+    return [i for i in columns if folded(split_unit(table.headers[i])[0]).rpartition(".")[2] in names]
+
+
 def useful_names(slots: Slots, settings: LogSettings) -> list[str]:
-    names = [*slots.short_names, *(slot.full_name for slot in slots.each), *_LATITUDES, *_LONGITUDES, "value"]
+    names = [
+        *slots.short_names,
+        *(slot.full_name for slot in slots.each),
+        *_LATITUDES,
+        *_LONGITUDES,
+        *_ALTITUDES,
+        "value",
+    ]
     return names + [name for _, name in settings.named_columns()]
 
 
@@ -192,6 +207,7 @@ class Matcher:
                 if not slot.is_input and len(slot.short_names) == 2
             }
         self._find_place(table, column_map, free)
+        self._find_altitude(table, column_map, free)
         column_map.id = find(table, self._settings.id) if self._settings.id else find(table, "id", free)
         for slot, (name, is_variance) in self._noises.items():
             if slot in columns and (column := find(table, name)) is not None:
@@ -243,15 +259,12 @@ class Matcher:
         open_slots = self._open(column_map)
         pairs = [
             (east, north)
-            for names in _PLANES
+            for names in PLANE_CHANNELS
             for east in open_slots
             for north in open_slots
             if east.sensor == north.sensor != INPUT and (east.short_names[0], north.short_names[0]) == names
         ]
-        ends = {index: folded(split_unit(table.headers[index])[0]).rpartition(".")[2] for index in free}
-        latitudes, longitudes = (
-            [index for index in free if ends[index] in names] for names in (_LATITUDES, _LONGITUDES)
-        )
+        latitudes, longitudes = _ending_in(table, free, _LATITUDES), _ending_in(table, free, _LONGITUDES)
         if not (pairs and latitudes and longitudes):
             return
         if len(pairs) > 1 or len(latitudes) > 1 or len(longitudes) > 1:
@@ -264,6 +277,19 @@ class Matcher:
             f"{table.name}: {table.headers[latitudes[0]]} and {table.headers[longitudes[0]]} "
             f"give {pairs[0][0].full_name} and {pairs[0][1].full_name}, in metres"
         )
+
+    def _find_altitude(self, table: LogTable, column_map: ColumnMap, free: Sequence[int]) -> None:
+        """It fills the `up` or `down` of a sensor that takes latitude and longitude, if nothing else does."""
+        sensors = [east.sensor for east, _ in column_map.places]
+        slots = [
+            s for s in self._open(column_map) if s.sensor in sensors and s.short_names[0] in VERTICAL_SIGNS
+        ]
+        found = [column for name in _ALTITUDES for column in _ending_in(table, free, [name])]
+        if len(slots) == 1 and found:
+            column_map.columns[slots[0]], column_map.altitudes[slots[0].sensor] = found[0], slots[0]
+            self._context.note(
+                f"{table.name}: {table.headers[found[0]]} gives {slots[0].full_name}, from its first value"
+            )
 
     def _claim(self, table: LogTable, column_map: ColumnMap, fits: dict[int, list[Slot]]) -> dict[Slot, int]:
         """The columns that fit just one slot, if it is still open; or several, if each row names its sensor."""

@@ -1,15 +1,17 @@
-"""Latitude and longitude as metres east and north in the plane that touches WGS 84 at an origin, and back."""
+"""The origin of a log's fixes, and those of them that cannot be true. `timeline.fixes` has the filter's own metres."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kfstream.errors import LogError
+from kfstream.model.positions import REPLAY_REACH_M
+from kfstream.stamps import NS
 
 Floats = NDArray[np.float64]
-# At this distance from the origin, the plane shortens distances by 1%.
-FURTHEST_M = 1e6
+_FASTEST_M_S = 400  # for a journey with no fixes on the way
 # The origin is chosen among this many first fixes. Those within this distance agree.
 _CANDIDATES, _AGREEING_M = 100, 1e5
 # The fixes of one place must outnumber the others by this many to settle a doubt.
@@ -49,38 +51,39 @@ class Plane:
         fixes = self._candidates = np.vstack([self._candidates, np.c_[latitude[known], longitude[known]]])
         distances = _distances(fixes, fixes)
         support = (distances < _AGREEING_M).sum(axis=1)
-        is_sound = (2 * support > support.max()) & (distances[support.argmax()] <= FURTHEST_M)
+        is_sound = (2 * support > support.max()) & (distances[support.argmax()] <= REPLAY_REACH_M)
         best = fixes[is_sound.argmax()].tolist()
         self.origin = self.origin or best
-        self._is_far, far_from_best = (_distances(fixes, np.array([self.origin, best])) > FURTHEST_M).T
+        self._is_far, far_from_best = (_distances(fixes, np.array([self.origin, best])) > REPLAY_REACH_M).T
         is_elsewhere = best in fixes[self._is_far].tolist()
         if is_elsewhere and self._is_far.sum() >= far_from_best.sum() + _CLEAR_LEAD:
             self.origin, self._is_far = best, far_from_best
 
-    def to_metres(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-        """East, north, and whether each fix is too far from the origin."""
+    def to_metres(self, latitude: Floats, longitude: Floats) -> Floats:
+        """East, north and up from the origin, as rows."""
         import pymap3d
 
         known = ~np.isnan(latitude + longitude)
-        east, north, up = np.full((3, len(known)), np.nan)
+        metres = np.full((3, len(known)), np.nan)
         if self.origin is not None and known.any():
-            east[known], north[known], up[known] = pymap3d.geodetic2enu(
-                latitude[known], longitude[known], 0, *self.origin, 0
-            )
-        return east, north, east**2 + north**2 + up**2 > FURTHEST_M**2
+            metres[:, known] = pymap3d.geodetic2enu(latitude[known], longitude[known], 0, *self.origin, 0)
+        return metres
 
-    def to_degrees(self, east: Floats, north: Floats) -> tuple[Floats, Floats]:
-        import pymap3d
 
-        latitude, longitude = np.full((2, len(east)), np.nan)
-        near = np.hypot(east, north) < 2 * FURTHEST_M
-        if self.origin is not None and near.any():
-            up = np.zeros(np.count_nonzero(near))
-            for _ in range(6):  # down from the plane to the ground
-                latitude[near], longitude[near], height = pymap3d.enu2geodetic(
-                    east[near], north[near], up, *self.origin, 0
-                )
-                up -= height
-                if np.abs(height).max() < 1e-4:
-                    break
-        return latitude, longitude
+class Journey:
+    """Out of the origin's reach, a fix must follow on from the last good one."""
+
+    def __init__(self) -> None:
+        self._last: tuple[int, list[float]] | None = None
+
+    def strays(self, stamps: NDArray[np.int64], metres: Floats) -> NDArray[np.bool_]:
+        is_stray = (metres**2).sum(axis=0) > REPLAY_REACH_M**2
+        known = np.flatnonzero(~np.isnan(metres[0]))
+        rows = known if is_stray.any() else known[-1:]
+        for row, stamp, point in zip(rows, stamps[rows].tolist(), metres.T[rows].tolist(), strict=True):
+            if is_stray[row] and self._last:
+                most = max(REPLAY_REACH_M, _FASTEST_M_S * abs(stamp - self._last[0]) / NS)
+                is_stray[row] = math.dist(point, self._last[1]) > most
+            if not is_stray[row]:
+                self._last = stamp, point
+        return is_stray

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Self
 
+from kfstream.model.positions import FIX_FIELDS, Positions, named_positions, position_in
 from kfstream.model.spec import ModelSpec
 from kfstream.offline.formats.log import Log, LogTable, MessageLog, ReadContext
 from kfstream.offline.formats.opening import LogLike, open_logs
@@ -53,10 +54,19 @@ class MappedLogs:
             for log in self.logs
         ]
 
-    def position_states(self) -> tuple[str, str] | None:
-        """The states that are metres east and north of the origin, if the logs have positions."""
-        pairs = (pair for column_map in self.column_maps.values() for pair in column_map.places)
-        return next(((east.state, north.state) for east, north in pairs if east.state and north.state), None)
+    def positions(self) -> Positions:
+        """The sensors that may get latitude and longitude from these logs."""
+        found = named_positions(self.slots.spec) if len(self.column_maps) < len(self.logs) else {}
+        for column_map in self.column_maps.values():
+            for east, north in column_map.places:
+                channels = self.slots.channels[self.slots.sensors[east.sensor]]
+                found[east.sensor] = position_in(channels, east.index, north.index)
+        return found
+
+    def fix_fields(self) -> set[str]:
+        """Those that the tables have columns for."""
+        counts = [3 if each.altitudes else 2 for each in self.column_maps.values() if each.places]
+        return set(FIX_FIELDS[: max(counts, default=0)])
 
     def __enter__(self) -> Self:
         return self

@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 from kfstream.checking import IGNORED_VARIANCE
 from kfstream.errors import LogError, quoted
 from kfstream.model.equations import INPUT
+from kfstream.model.positions import REPLAY_REACH_M, VERTICAL_SIGNS
 from kfstream.offline.formats.clock import Clock, Stamps
 from kfstream.offline.formats.header import folded
 from kfstream.offline.formats.log import Chunk, Labels, LogTable
 from kfstream.offline.mapping.columns import ColumnMap
-from kfstream.offline.mapping.geography import FURTHEST_M, Floats, Plane
+from kfstream.offline.mapping.geography import Floats, Journey, Plane
 from kfstream.offline.mapping.slots import Slot, Slots, listed
 from kfstream.offline.mapping.timing import Timing
 from kfstream.stamps import MAX_STAMP_NS
-
-_FEW_FIXES = 5
 
 
 @dataclass
@@ -32,12 +31,14 @@ class Readings:
     variances: dict[Slot, Floats]  # NaN where the model's own R holds
     truth: dict[str, Floats]
     params: dict[Slot, Floats]  # NaN where the model's own value holds
+    # By sensor: rows of latitude, longitude and altitude. `values` has them in the plane of the log's origin.
+    fixes: dict[int, Floats]
 
     def only(self, rows: NDArray[np.bool_]) -> "Readings":
         ids = self.ids and Labels.of(self.ids.names[code] for code in self.ids.codes[rows].tolist())
         columns: list[Any] = [
             {key: each[rows] for key, each in group.items()}
-            for group in (self.values, self.variances, self.truth, self.params)
+            for group in (self.values, self.variances, self.truth, self.params, self.fixes)
         ]
         return Readings(self.places[rows], self.stamps[rows], ids, *columns)
 
@@ -75,6 +76,7 @@ class _Parsed(NamedTuple):
     stamps: Stamps
     numbers: dict[int, Floats]  # by column
     values: dict[Slot, Floats]
+    ids: Labels | None
 
 
 class TableReader:
@@ -90,7 +92,10 @@ class TableReader:
         timing: Timing,
     ) -> None:
         self._table, self._column_map, self._slots = table, column_map, slots
-        self._held, self._plane = held, plane
+        self._held, self.plane = held, plane
+        self.warn = table.context.warn
+        self._journey, self._first_id = Journey(), ""
+        self._first_altitudes: dict[int, float] = {}
         self._timing, self._clock = timing, clock_of(table, column_map.time)
         self._has_ids: bool | None = None
         self._has_sensors: bool | None = None
@@ -105,7 +110,7 @@ class TableReader:
         waiting: list[_Parsed] = []
         for chunk in self._table.chunks(self._column_map.used()):
             waiting.append(self._parse(chunk))
-            if not (self._column_map.places and self._plane.is_in_doubt):
+            if not (self._column_map.places and self.plane.is_in_doubt):
                 yield from self._finish(waiting)
                 waiting = []
         yield from self._finish(waiting)
@@ -126,19 +131,19 @@ class TableReader:
         self._keep_to_named_sensors(chunk, values)
         values |= {slot: numbers[column] for slot, column in column_map.params.items()}
         self._scale(chunk, values)
-        self._check_positions(chunk, values)
-        return _Parsed(chunk, stamps, numbers, values)
+        ids = self._ids(chunk, stamps)
+        self._check_positions(chunk, values, ids)
+        return _Parsed(chunk, stamps, numbers, values, ids)
 
     def _finish(self, parts: list[_Parsed]) -> Iterator[Readings]:
-        for chunk, stamps, numbers, values in parts:
-            self._to_metres(chunk, values)
+        for chunk, stamps, numbers, values, ids in parts:
+            fixes = self._to_metres(chunk, stamps, values, ids)
             truth = {
                 state: numbers[column] * factor for state, (column, factor) in self._column_map.truth.items()
             }
             variances = self._variances(chunk, numbers, values)
             params = {slot: values.pop(slot) for slot in self._column_map.params}
-            ids = self._ids(chunk, stamps)
-            readings = Readings(chunk.places, stamps, ids, values, variances, truth, params)
+            readings = Readings(chunk.places, stamps, ids, values, variances, truth, params, fixes)
             readings = readings if chunk.good.all() else readings.only(chunk.good)
             if len(readings.stamps):
                 self._drop_repeats(readings)
@@ -221,7 +226,15 @@ class TableReader:
                     f"{'input' if slot.is_input else 'parameter'} {quoted(slot.full_name)} should be finite",
                 )
 
-    def _check_positions(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
+    def _of_first_id(self, ids: Labels | None, latitude: Floats) -> Floats:
+        """A fleet may be spread over the Earth, so only the first member with a fix bears on the origin."""
+        if ids is None or not len(known := np.flatnonzero(~np.isnan(latitude))):
+            return latitude
+        self._first_id = self._first_id or ids.names[ids.codes[known[0]]]
+        is_first = np.array([name == self._first_id for name in ids.names])
+        return np.where(is_first[ids.codes], latitude, np.nan)
+
+    def _check_positions(self, chunk: Chunk, values: dict[Slot, Floats], ids: Labels | None) -> None:
         for east, north in self._column_map.places:
             longitude, latitude = values[east], values[north]
             off_the_globe = (np.abs(latitude) > 90) | (np.abs(longitude) > 360)
@@ -230,32 +243,42 @@ class TableReader:
                 self._table.context.warn(
                     f"{self._table.name}: a position of exactly 0, 0 is taken to mean no fix"
                 )
-            values[north], origin = np.where(no_fix | ~chunk.good, np.nan, latitude), self._plane.origin
-            self._plane.meet(values[north], longitude)
-            if origin not in (None, self._plane.origin):
+            values[north], origin = np.where(no_fix | ~chunk.good, np.nan, latitude), self.plane.origin
+            self.plane.meet(self._of_first_id(ids, values[north]), longitude)
+            if origin not in (None, self.plane.origin):
                 self._table.context.warn(
                     f"{self._table.name}: the first fixes were far from those that followed, so the origin "
-                    f"has moved to {self._origin()}. They were used as if they lay there; --origin fixes it"
+                    f"has moved to {self._origin()}. The first estimates lie with them; --origin avoids that"
                 )
 
     def _origin(self) -> str:
-        return ",".join(f"{degrees:.6f}" for degrees in self._plane.origin or ())
+        return ",".join(f"{degrees:.6f}" for degrees in self.plane.origin or ())
 
-    def _to_metres(self, chunk: Chunk, values: dict[Slot, Floats]) -> None:
+    def _to_metres(
+        self, chunk: Chunk, stamps: Stamps, values: dict[Slot, Floats], ids: Labels | None
+    ) -> dict[int, Floats]:
+        """Returns the fixes as they were."""
+        fixes = {}
         for east, north in self._column_map.places:
-            values[east], values[north], far = self._plane.to_metres(values[north], values[east])
-            if not far.any():
-                continue
-            count, fixes = np.count_nonzero(far), np.count_nonzero(~np.isnan(values[east]))
-            problem = f"the position is over {FURTHEST_M / 1000:g} km from the origin, {self._origin()}"
-            if self._plane.is_given and count == fixes:
-                problem += "; check --origin, which is LATITUDE,LONGITUDE"
-            elif count > max(_FEW_FIXES, fixes / 10):
-                problem += (
-                    f", as are {count - 1} more. If they are true, give an --origin in the middle of the "
-                    "track, or split the log"
+            fix = np.column_stack([values[north], values[east], np.full(len(stamps), np.nan)])
+            metres, fixes[east.sensor] = self.plane.to_metres(values[north], values[east]), fix
+            values[east], values[north] = metres[:2]
+            if vertical := self._column_map.altitudes.get(east.sensor):
+                fix[:, 2] = altitude = np.where(np.isnan(metres[0]), np.nan, values[vertical])
+                known = altitude[np.isfinite(altitude)]
+                first = self._first_altitudes.setdefault(east.sensor, known[0]) if len(known) else 0.0
+                values[vertical] = VERTICAL_SIGNS[vertical.short_names[0]] * (altitude - first)
+            own = np.where(np.isnan(self._of_first_id(ids, metres[0])), np.nan, metres)
+            if (is_stray := self._journey.strays(stamps, own)).any():
+                problem = (
+                    f"the position is over {REPLAY_REACH_M / 1000:g} km from the origin, {self._origin()}"
                 )
-            chunk.reject(np.flatnonzero(far), problem)
+                if self.plane.is_given and (is_stray | np.isnan(own[0])).all():
+                    problem += "; check --origin, which is LATITUDE,LONGITUDE"
+                else:
+                    problem += ", and does not follow on from the fixes before it"
+                chunk.reject(np.flatnonzero(is_stray), problem)
+        return fixes
 
     def _variances(
         self, chunk: Chunk, numbers: dict[int, Floats], values: dict[Slot, Floats]

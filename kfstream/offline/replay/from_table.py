@@ -21,6 +21,8 @@ def table_batches(
 ) -> Iterator[Batch]:
     for readings in reader:
         timelines = _timelines(table, readings, fleet)
+        if readings.fixes and reader.plane.origin:
+            fleet.engine.rules.earth.share_origin(reader.plane.origin)
         if readings.truth:
             fleet.truth.add(timelines, readings.stamps + reader.offsets[NO_SENSOR], readings.truth)
         if readings.values:
@@ -75,6 +77,9 @@ class _TableRows:
             rows["timeline"] = self._timelines[origins]
         for slot, numbers in readings.params.items():
             rows["params"][:, list(self._engine.model.spec.params).index(slot.full_name)] = numbers[origins]
+        for sensor in readings.fixes.keys() & self._engine.rules.earth.positions.keys():
+            takers = np.flatnonzero(rows["sensor"] == sensor)
+            rows["fix"][takers] = readings.fixes[sensor][origins][takers]
         for slot, variances in readings.variances.items():
             takers = np.flatnonzero((rows["sensor"] == slot.sensor) & ~np.isnan(variances[origins]))
             rows["R"][takers, slot.index, slot.index] = variances[origins][takers]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from kfstream.errors import LogError
 from kfstream.loading import ModelLike, compile_model
 from kfstream.model.compiled import CompiledModel
+from kfstream.model.positions import FIX_FIELDS
 from kfstream.offline.formats.opening import LogLike
 from kfstream.offline.formats.settings import MappingLike, read_settings
 from kfstream.offline.mapping.logs import MappedLogs
@@ -75,8 +76,8 @@ def batches_of(logs: MappedLogs, fleet: ReplayFleet) -> list[Iterator[Batch]]:
     ]
 
 
-class _IdsAppearedError(Exception):
-    """Ids appeared after rows were written without an id column."""
+class _ColumnAppearedError(Exception):
+    """Ids or fixes appeared after rows were written without their columns."""
 
 
 class Replay:
@@ -97,7 +98,7 @@ class Replay:
         self.model, self._logs, self._as_arrived = model, logs, as_arrived
         self.smooth, self._detailed = smooth, detailed
         self._merge = source.as_arrived if as_arrived else source.in_time_order
-        self._with_ids = False
+        self._appeared = logs.fix_fields()  # the columns that only some logs give
         self.details: Details | None = None
 
     def track(self) -> Track:
@@ -123,12 +124,12 @@ class Replay:
     def stream(self, write: Sink, start_again: Callable[[], None]) -> dict[str, Any]:
         """Write the estimates as they become final. Returns the summary."""
         try:
-            had_ids = None
+            columns = None
             for kept in final_estimates(self._run(), self.model, self._as_arrived):
                 more = self._finished(kept)
-                if had_ids not in (None, "id" in more):
-                    raise _IdsAppearedError
-                had_ids = "id" in more
+                if columns not in (None, more.keys()):
+                    raise _ColumnAppearedError
+                columns = more.keys()
                 write(kept.t_ns, kept.x, kept.P, more)
             return self._summary()
         except OutOfOrderError:
@@ -136,8 +137,8 @@ class Replay:
                 "the log is not in order of time, so it is read again and sorted in memory"
             )
             self._merge = source.sorted_whole
-        except _IdsAppearedError:
-            self._with_ids = True
+        except _ColumnAppearedError:
+            pass
         start_again()
         return self.stream(write, start_again)
 
@@ -145,7 +146,7 @@ class Replay:
         logs = self._logs.logs
         self.details = Details() if self._detailed else None
         self._fleet = fleet = ReplayFleet(
-            Engine(self.model, live=self._as_arrived, keep_all=self.smooth), self.details
+            Engine(self.model, self._as_arrived, self.smooth, self._logs.positions()), self.details
         )
         self._report = Report(fleet, lambda tag: logs[tag >> PLACE_BITS].place(tag & ((1 << PLACE_BITS) - 1)))
         count = 0
@@ -158,7 +159,7 @@ class Replay:
 
     def _finished(self, kept: Estimates) -> dict[str, Any]:
         """Score final estimates, and return their further fields."""
-        fleet, states, more = self._fleet, self.model.spec.states, kept.fields(self._fleet.engine.optional)
+        fleet, more = self._fleet, kept.fields(self._fleet.engine.optional)
         members = np.broadcast_to(0, len(kept.t_ns)) if kept.member is None else kept.member
         if fleet.truth.is_waiting:
             values, variances = kept.x, kept.P.diagonal(axis1=1, axis2=2)
@@ -166,19 +167,22 @@ class Replay:
                 values = np.hstack([values, kept.optional["outputs"]])
                 variances = np.hstack([variances, kept.optional["outputs_var"]])
             fleet.truth.score(np.array(list(fleet.by_address))[members], kept.t_ns, values, variances)
-        if position := self._logs.position_states():
-            degrees = self._logs.plane.to_degrees(*(kept.x[:, states.index(state)] for state in position))
-            more["latitude"], more["longitude"] = degrees
-        return (
-            more | {"id": np.array(fleet.ids, object)[members]} if fleet.has_ids or self._with_ids else more
-        )
+        for name in FIX_FIELDS:
+            if name in self._appeared or not np.isnan(more.get(name, np.nan)).all():
+                self._appeared.add(name)
+            else:
+                more.pop(name, None)
+        if fleet.has_ids or "id" in self._appeared:
+            self._appeared.add("id")
+            more["id"] = np.array(fleet.ids, object)[members]
+        return more
 
     def _summary(self) -> dict[str, Any]:
-        context, origin = self._logs.context, self._logs.plane.origin
+        context, origin = self._logs.context, self._fleet.engine.rules.earth.origin
         if context.skipped:
             context.warn(f"{context.skipped} bad row(s) were skipped")
         return self._report.finish(self._logs.timing, "as_arrived" if self._as_arrived else "in_order") | {
             "skipped": context.skipped,
             "rmse": self._fleet.truth.rmse(),
-            "origin": origin,
+            "origin": self._logs.plane.origin if np.isnan(origin[0]) else origin.tolist(),
         }

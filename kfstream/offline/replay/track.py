@@ -28,6 +28,7 @@ class Track:
     # In degrees, where the log had positions.
     latitude: NDArray[np.float64] | None = None
     longitude: NDArray[np.float64] | None = None
+    altitude: NDArray[np.float64] | None = None
     outputs: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     outputs_var: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     modes: dict[str, NDArray[np.float64]] = field(default_factory=dict)
