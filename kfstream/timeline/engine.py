@@ -170,9 +170,9 @@ class Engine:
         for index, mode in enumerate(prior.modes):
             line.mode_x[index], line.mode_P[index], _ = self.model.extend(mode)
         if prior.waits:
-            self._begin_history(line, x, np.diag(np.full(len(P), np.inf)), unknown[:0], NO_SENSOR - 1)
+            self._begin_history(line, x, np.diag(np.full(len(P), np.inf)), np.zeros(0), NO_SENSOR - 1)
         else:
-            self._begin_history(line, x, P, line.prior_W[: len(unknown)], NO_SENSOR - 1)
+            self._begin_history(line, x, P, packed_wide(line.prior_W[: len(unknown)]), NO_SENSOR - 1)
             if prior.modes:  # only the kernel can mix them
                 self.ask(line, BEGIN, 0)
 
@@ -190,9 +190,9 @@ class Engine:
         self.rules.allowance = allowance
         return out
 
-    def _begin_history(self, line: Timeline, x: Vector, P: Matrix, W: Matrix, sensor: int) -> None:
+    def _begin_history(self, line: Timeline, x: Vector, P: Matrix, extras: Vector, sensor: int) -> None:
         """Make its only row from these moments and the rest of the loaded belief."""
-        belief, extras = self.rules.belief, packed_wide(W)
+        belief = self.rules.belief
         belief.x[:], belief.P[:], belief.extra_words = x, P, len(extras)
         if len(belief.nominal_x):
             belief.nominal_x[:], belief.nominal_P[:] = x, P
@@ -263,13 +263,24 @@ class Engine:
         P = slope @ was.P[:n, :n] @ slope.T
         extras = old.extras[(old.head + old.count - 1) % len(old.history), : was.extra_words]
         W = wide_of_packed(extras, len(was.P))[:, :n] @ slope.T
-        self._begin_history(line, x, P / 2 + P.T / 2, W[np.abs(W).any(axis=1)][: len(x)], NO_SENSOR)
+        if not self._has_modes_of(other):
+            extras = packed_wide(W[np.abs(W).any(axis=1)][: len(x)])
+        self._begin_history(line, x, P / 2 + P.T / 2, extras, NO_SENSOR)
         line.origin, line.last_outcome, line.started_at = was.t, old.last_outcome, NOTHING
         line.pace, line.last_gap = old.pace, old.last_gap
         self.rules.health_counts[line.health] -= 1
         self.rules.health_counts[OK] += 1
         line.health = OK
         return line
+
+    def _has_modes_of(self, other: "Engine") -> bool:
+        """Whether each mode's own filter and probability can go on. Otherwise all start from the mixture."""
+        new, old = (
+            (list(spec.modes.items()), spec.switching is None, spec.bounds, spec.state_periods, model.size)
+            for model in (self.model, other.model)
+            for spec in [model.spec]
+        )
+        return bool(self.model.spec.modes) and new == old and self.model.size == self.states
 
     def newest(self, line: Timeline) -> Belief:
         """The timeline's newest belief, valid until the next call to this engine."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from kfstream.errors import MeasurementError, ModelError
 from kfstream.model.compiled import CompiledModel
-from kfstream.native.structs import Ints, Matrices, Matrix, Vector
+from kfstream.native.structs import Matrix, Vector
 from kfstream.protocol.estimates import Estimate
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS, format_seconds
@@ -133,14 +133,6 @@ def smooth(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
         )
     estimate.status, estimate.reading_t_ns = "smoothed", None
     return estimate
-
-
-def smooth_all(engine: Engine, line: Timeline) -> tuple[Ints, Matrix, Matrices]:
-    """The times in a timeline's history, oldest first, with the smoothed x and P at each."""
-    check_smoothable(engine.model)
-    out = engine.ask(line, r.SMOOTH_ALL, 0, line.count)
-    count = out.count
-    return out.metadata[:count, r.TIME][::-1], out.x[:count][::-1], out.P[:count][::-1]
 
 
 def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
