@@ -4,6 +4,7 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from kfstream.errors import MeasurementError
 from kfstream.model.files import find_model, read_model_file
+from kfstream.model.table_files import with_tables_read
 
 _log = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ def request(op: str, **fields: Any) -> dict[str, Any]:
 def put_model(model: Any, replace: bool) -> dict[str, Any]:
     if isinstance(model, str | os.PathLike):
         model = read_model_file(find_model(model))
-    source = model if isinstance(model, Mapping) else model.to_dict()
+    source = with_tables_read(dict(model), Path()) if isinstance(model, Mapping) else model.to_dict()
     return request("put_model", model=source, replace=replace)
 
 

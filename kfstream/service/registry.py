@@ -276,8 +276,16 @@ class Registry:
         self.fleets[name] = fleet
 
 
+def _state_names(model: CompiledModel) -> list[str]:
+    """The same four states have another covariance when they are a rotation."""
+    names = list(model.spec.states)
+    for start in reversed(model.space.rotations):
+        names[start : start + 4] = [f"rotation({', '.join(names[start : start + 4])})"]
+    return names
+
+
 def _carried_prior(instance: Instance, fleet: Fleet, replace: bool) -> Prior | None:
-    old_states, new_states = instance.fleet.engine.model.spec.states, fleet.engine.model.spec.states
+    old_states, new_states = (_state_names(each.engine.model) for each in (instance.fleet, fleet))
     try:
         if old_states != new_states:
             raise ModelError(f"its states were {', '.join(old_states)} and are now {', '.join(new_states)}")
