@@ -8,8 +8,7 @@ from kfstream.native.jit import entry, inlined, kernel, noinline
 from kfstream.native.linalg import fill
 from kfstream.native.structs import IntMatrix, Ints
 from kfstream.timeline import records as r
-from kfstream.timeline.derived import show_covariance, show_optional
-from kfstream.timeline.fixes import has_origin
+from kfstream.timeline.derived import has_optional, show_covariance, show_optional
 from kfstream.timeline.grid import snap
 from kfstream.timeline.health import COASTING, health_of, note_arrival
 from kfstream.timeline.history import forget, insert, is_duplicate, precedes, repeats
@@ -83,7 +82,7 @@ def _write_result(
     out.nis[index] = nis
     copy(belief.x, out.x[index])
     show_covariance(rules, out.P[index])
-    if len(out.outputs) or len(out.modes) or out.with_optional_values or has_origin(belief.tangent):
+    if has_optional(rules, out):
         show_optional(rules, line, row, out, index)
 
 

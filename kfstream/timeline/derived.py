@@ -87,6 +87,13 @@ def _show_position(rules: Rules, row: Ints, out: Results, index: int) -> None:
         copy(reading.z, out.metres[index])
 
 
+@inlined
+def has_optional(rules: Rules, out: Results) -> bool:
+    return bool(
+        len(out.outputs) or len(out.modes) or out.with_optional_values or has_origin(rules.belief.tangent)
+    )
+
+
 @noinline
 def show_optional(rules: Rules, line: Timeline, row: Ints, out: Results, index: int) -> None:
     """The optional fields that `out` has room for."""

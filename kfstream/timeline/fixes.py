@@ -97,7 +97,7 @@ def _degrees(tangent: Vector, east: float, north: float) -> tuple[float, float]:
     if not math.hypot(e, n) <= _FURTHEST_M:
         return math.nan, math.nan
     sin, cos = math.sin(tangent[_WANDER]), math.cos(tangent[_WANDER])
-    return from_plane(tangent[_LATITUDE], tangent[_LONGITUDE], cos * e + sin * n, cos * n - sin * e)  # type: ignore[no-any-return]
+    return from_plane(tangent[_LATITUDE], tangent[_LONGITUDE], cos * e + sin * n, cos * n - sin * e)
 
 
 @kernel
@@ -122,8 +122,8 @@ def _follow(earth: Earth, tangent: Vector, east: float, north: float) -> None:
 def _screen(earth: Earth, tangent: Vector, g: Gaussian, fix: Vector) -> int:
     """The note for a fix that is out of all reason, or else zero.
 
-    A run of strays that agree, and are as many as the fixes before them or five, shows that the Earth lies elsewhere under
-    the estimate: the first fix was stale, or the sensor was carried while it was off.
+    A run of strays that agree shows that the filter is in another place: its first fix was stale, or the
+    sensor was carried while it was off.
     """
     i, j = earth.states[0], earth.states[1]
     _follow(earth, tangent, g.x[i], g.x[j])

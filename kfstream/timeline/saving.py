@@ -1,7 +1,7 @@
 """A timeline as bytes, and back.
 
 The bytes go with a layout that names each field, so a later release can add, drop or move fields: one that
-is new starts at zero. To change what a field means, give it a new name and convert here.
+is new starts at zero, but for a row's fix. To change what a field means, give it a new name and convert here.
 """
 
 from typing import Any
@@ -54,10 +54,14 @@ class Restorer:
         if old == new:
             return words
         given, made = np.ascontiguousarray(words).view(old)[:, 0], np.zeros(len(words), new)
+        if name == "reading":
+            made["fix"] = np.nan
         for field in set(old.names or ()) & set(new.names or ()):
+            if not given[field].size:
+                continue
             if name != "timeline" or field not in ("held", "coast"):
                 made[field] = given[field]
-            elif given[field].size:
+            else:
                 made[field] = self._converted("reading" if field == "held" else "belief", given[field])
         return made.view(np.int64).reshape(len(words), -1)
 

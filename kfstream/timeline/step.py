@@ -148,7 +148,7 @@ def _take_fix(rules: Rules) -> bool:
     elif notes == STRAY_FIX:
         note_refusal(belief, reading.sensor)
         rules.estimator.method.correction.nis = math.nan
-    return notes != STRAY_FIX  # type: ignore[no-any-return]
+    return notes != STRAY_FIX
 
 
 @inlined

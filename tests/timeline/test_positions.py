@@ -6,7 +6,9 @@ import pytest
 from pytest import approx
 
 import kfstream
-from kfstream.protocol.outcomes import HEALTH
+from kfstream.protocol.measurements import read_measurement
+from kfstream.timeline.engine import Engine
+from kfstream.timeline.saving import Restorer, layout_of, save
 
 NOISE = 5
 DRONE = {
@@ -75,7 +77,7 @@ def test_a_trip_of_3000_km_stays_within_its_noise(start, course):
     model["initial"]["P"] = [np.inf] * 4
     running = kfstream.Filter(model)
     live = [running.observe(t=t, z=fix(*each)) for t, each in zip(times.tolist(), fixes.T, strict=True)]
-    assert {each.health for each in live} == {HEALTH[0]}
+    assert {each.health for each in live} == {"ok"}
     track = kfstream.replay(model, {"t": times, "lat": fixes[0], "lon": fixes[1]})
     smoothed = kfstream.replay(model, {"t": times, "lat": fixes[0], "lon": fixes[1]}, smooth=True)
     for latitude, longitude in (
@@ -156,3 +158,18 @@ def test_altitude_in_tables_and_messages():
             approx([100, 90]),
             [10, 20],
         )
+
+
+def test_a_history_that_was_stored_without_fixes_takes_a_late_reading():
+    log = [{"t": t, "z": [10.0 * t + 3, 7]} for t in (0, 1, 3, 2)]
+    expected, running = kfstream.Filter("gps"), kfstream.Filter("gps")
+    old = Engine(running._engine.model, positions={})
+    line = old.new_timeline()
+    for each in log[:3]:
+        row = old.writer.measurement(line.address, 0, read_measurement(each))[0]
+        old.run(old.as_words(row), old.new_results(2), lambda _: line)
+    new = running._engine
+    line = Restorer(new, layout_of(old)).restore(*save(old, line), new.model.default_prior)
+    row = new.writer.measurement(line.address, 0, read_measurement(log[3]))[0]
+    new.run(new.as_words(row), out := new.new_results(2), lambda _: line)
+    assert out.x[0].tolist() == [expected.observe(**each) for each in log][-1].x.tolist()

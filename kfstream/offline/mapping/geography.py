@@ -77,7 +77,7 @@ class Journey:
         self._last: tuple[int, list[float]] | None = None
 
     def strays(self, stamps: NDArray[np.int64], metres: Floats) -> NDArray[np.bool_]:
-        is_stray = (metres**2).sum(axis=0) > REPLAY_REACH_M**2
+        is_stray: NDArray[np.bool_] = (metres**2).sum(axis=0) > REPLAY_REACH_M**2
         known = np.flatnonzero(~np.isnan(metres[0]))
         rows = known if is_stray.any() else known[-1:]
         for row, stamp, point in zip(rows, stamps[rows].tolist(), metres.T[rows].tolist(), strict=True):
