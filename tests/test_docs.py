@@ -3,10 +3,12 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import kfstream
 from serving import Service, wait_until
 
 ROOT = Path(__file__).parent.parent
@@ -50,6 +52,15 @@ def test_the_plain_sensor_reaches_the_plain_monitor(tank_service, tmp_path):
             assert wait_until(sensor_was_seen)
         finally:
             watching.kill()
+
+
+@pytest.mark.parametrize("page", ["models", "expressions", "estimators"])
+def test_each_whole_model_takes_a_reading(page):
+    models = [model for model in map(tomllib.loads, examples(f"docs/{page}.md", "toml")) if "states" in model]
+    assert models
+    for model in map(kfstream.load_model, models):
+        (channels,) = model.sensors.values()
+        assert kfstream.Filter(model).observe(1, [0, 0.3, 9.8][: len(channels)]).status == "updated"
 
 
 def test_links_between_pages_lead_somewhere():

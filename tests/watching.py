@@ -5,6 +5,7 @@ import os
 import pty
 import re
 import shutil
+import socket
 import struct
 import subprocess
 import sys
@@ -13,7 +14,10 @@ import threading
 from contextlib import contextmanager, suppress
 
 import pytest
+import uvicorn
 from playwright.sync_api import expect, sync_playwright
+
+from kfstream_clients.dashboard.server import build_app
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
@@ -86,3 +90,20 @@ def terminal_monitor(address):
     finally:
         os.close(slave)
         os.close(master)
+
+
+@contextmanager
+def page_of(watcher):
+    """The dashboard of a watcher that the test has made up."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        config = uvicorn.Config(
+            build_app(watcher), log_config=None, lifespan="off", timeout_graceful_shutdown=1
+        )
+        thread = threading.Thread(target=(server := uvicorn.Server(config)).run, args=[[listener]])
+        thread.start()
+        try:
+            with browser_page(f"http://127.0.0.1:{listener.getsockname()[1]}") as page:
+                yield page
+        finally:
+            server.should_exit = True
+            thread.join()

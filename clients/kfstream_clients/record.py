@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 from kfstream import Client, Estimate, LogError, Subscription
 from kfstream.stamps import read_duration, to_ns
-from kfstream_clients.strict_json import finite_or_null
+from kfstream_clients.strict_json import estimated_fields
 
 _log = logging.getLogger("kfstream.record")
 _FLUSH_EVERY_S = 0.2
@@ -72,5 +72,5 @@ def _line(estimate: Estimate) -> dict[str, Any]:
     return (
         {"id": estimate.id, "t_ns": estimate.reading_t_ns}
         | {name: value for name, value in measured.items() if value is not None}
-        | {"estimate": result | {"x": finite_or_null(estimate.x), "P": finite_or_null(estimate.P)}}
+        | {"estimate": result | estimated_fields(estimate)}
     )

@@ -16,7 +16,7 @@ from kfstream.model.spec import PLANES
 from kfstream.offline.replay.details import Details
 from kfstream.offline.replay.run import Replay
 from kfstream.offline.replay.track import Track
-from kfstream.offline.replay.truth import wrapped
+from kfstream.offline.replay.truth import with_sign_of, wrapped
 from kfstream.stamps import NS, format_seconds
 
 ESTIMATE, TRUTH, READING, GATED = "#1f6fc5", "#111111", "#e39a3b", "#d1242f"
@@ -33,7 +33,7 @@ STYLE: Any = {
     "lines.linewidth": 1.1,
     "legend.fontsize": 8,
 }
-_MOST_STATES, _MOST_CHANNELS, _MOST_SENSORS = 12, 6, 8
+_MOST_STATES, _MOST_OUTPUTS, _MOST_MODES, _MOST_CHANNELS, _MOST_SENSORS = 24, 12, 10, 9, 8
 _MOST_POINTS = 4000
 
 
@@ -101,13 +101,20 @@ class _Picture:
         own = slice(None) if track.id is None else track.id == details.id
         self._others = track.id is not None and len(set(track.id)) > 1
         self._x, self._P = track.x[own], track.P[own]
+        self._outputs = {
+            name: (values[own], track.outputs_var[name][own])
+            for name, values in list(track.outputs.items())[:_MOST_OUTPUTS]
+        }
+        self._modes = {name: chances[own] for name, chances in track.modes.items()}
         first = int(track.t_ns[own][0])
         self._origin = first if abs(first) > 10**6 * NS else 0
         self._t = self._seconds(track.t_ns[own])
         self._states = self._spec.states[:_MOST_STATES]
-        self._truth = {state: details.truth(state) for state in self._spec.states}
+        self._truth = {name: details.truth(name) for name in [*self._spec.states, *self._outputs]}
+        for states in self._spec.rotations.values():
+            self._match_signs(states)
         # A channel that is simply a state is drawn with it; the others get panels of their own.
-        self._direct: dict[str, list[tuple[int, int]]] = {state: [] for state in self._spec.states}
+        self._direct: dict[str, list[tuple[int, int]]] = {state: [] for state in self._truth}
         self._indirect: list[tuple[int, int]] = []
         for sensor, function in enumerate(model.equations.sensors):
             for channel, node in enumerate(function.value):
@@ -117,6 +124,17 @@ class _Picture:
                     (sensor, channel)
                 )
         self._indirect = [each for each in self._indirect if len(self._readings(*each)[0])][:_MOST_CHANNELS]
+
+    def _match_signs(self, rotation: list[str]) -> None:
+        """Draw the true rotation with the sign of the estimate."""
+        given = {state: truth for state in rotation if (truth := self._truth[state])}
+        stamps = next(iter(given.values()))[0] if given else None
+        if stamps is None or not all(np.array_equal(stamps, truth[0]) for truth in given.values()):
+            return
+        rows = np.searchsorted(self._t, self._seconds(stamps)).clip(max=len(self._t) - 1)
+        estimated = np.column_stack([self._estimate(state)[0][rows] for state in given])
+        true = with_sign_of(estimated, np.column_stack([truth[1] for truth in given.values()]))
+        self._truth |= {state: (stamps, values) for state, values in zip(given, true.T, strict=True)}
 
     def _seconds(self, t_ns: Any) -> Any:
         return (t_ns - self._origin) / NS
@@ -133,11 +151,15 @@ class _Picture:
     def draw(self, smoothed: bool) -> Figure:
         plane = next((pair for pair in PLANES if set(pair) <= set(self._states)), None)
         panels: list[tuple[Any, ...]] = []
-        scored = any(self._truth[state] for state in self._states)
-        for state in self._states:
-            panels += [(self._draw_state, state), *([(self._draw_error, state)] if scored else [])]
+        names = [*self._outputs, *self._states]
+        scored = [name for name in names if self._truth[name]]
+        for name in scored:
+            panels += [(self._draw_state, name), (self._draw_error, name)]
+        panels += [(self._draw_modes, smoothed)] * bool(self._modes)
+        panels += [(self._draw_state, name) for name in names if name not in scored]
         panels += [(self._draw_channel, *each) for each in self._indirect]
-        panels += [(self._draw_nis,), (self._draw_eigenvalues,)]
+        panels += [(self._draw_nis,)] * any(each.value is None for each in self._spec.sensors.values())
+        panels += [(self._draw_eigenvalues,)]
         rows, map_rows = -(-len(panels) // 2), 2 * bool(plane)
         figure = Figure(figsize=(13, 2.1 * (rows + map_rows) + 0.9), dpi=100, layout="constrained")
         grid = figure.add_gridspec(rows + map_rows, 2)
@@ -151,7 +173,7 @@ class _Picture:
                 axes.set_xlim(self._t.min(), self._t.max())
             if index >= len(panels) - 2:
                 axes.set_xlabel(f"time (s{start})")
-        self._draw_heading(figure, smoothed, scored)
+        self._draw_heading(figure, smoothed, bool(scored))
         return figure
 
     def _draw_heading(self, figure: Figure, smoothed: bool, scored: bool) -> None:
@@ -179,6 +201,9 @@ class _Picture:
         return z[~gated]
 
     def _estimate(self, state: str) -> tuple[Any, Any]:
+        if state in self._outputs:
+            values, variances = self._outputs[state]
+            return wrapped(values, self._spec.state_periods.get(state)), 2 * np.sqrt(variances)
         index = self._spec.states.index(state)
         return self._x[:, index], 2 * np.sqrt(self._P[:, index, index])
 
@@ -220,7 +245,7 @@ class _Picture:
         shown = _thinned(reach)
         axes.fill_between(self._t[shown], -reach[shown], reach[shown], color=ESTIMATE, alpha=0.2, lw=0)
         self._shade_unknown(axes, reach)
-        limit, title = _usual(reach), f"error of {state}" + ": no truth given" * (not truth)
+        limit, title = _usual(reach), f"error of {state}"
         if truth:
             period, true_t = self._spec.state_periods.get(state), self._seconds(truth[0])
             known = (self._t >= true_t[0]) & (self._t <= true_t[-1]) & np.isfinite(reach)
@@ -233,6 +258,17 @@ class _Picture:
                 title = f"error of {state}: RMSE {np.sqrt(np.mean(error**2)):.3g}"
         _frame(axes, np.array([-1.5, 1.5]) * limit)
         axes.set_title(title)
+
+    def _draw_modes(self, axes: Axes, smoothed: bool) -> None:
+        likeliest = sorted(self._modes, key=lambda name: -self._modes[name].mean())[:_MOST_MODES]
+        names, lines = [name for name in self._modes if name in likeliest], []
+        for name in names:
+            shown = _thinned(self._modes[name])
+            lines += axes.plot(self._t[shown], self._modes[name][shown])
+        axes.set_ylim(-0.05, 1.3)
+        axes.set_yticks([0, 0.5, 1])
+        axes.legend(lines, names, loc="upper right", ncols=5, frameon=False)
+        axes.set_title("probability of each mode" + ": not smoothed" * smoothed)
 
     def _draw_channel(self, axes: Axes, sensor: int, channel: int) -> None:
         model = self._model
@@ -307,7 +343,8 @@ class _Picture:
         plain_log_scale(axes)
         variances = np.diagonal(self._P, axis1=1, axis2=2)
         shown = _thinned(variances.sum(axis=1, where=np.isfinite(variances)))
-        eigenvalues = _known_eigenvalues(self._P[shown])
+        # A rotation has no variance along its own length.
+        eigenvalues = _known_eigenvalues(self._P[shown])[:, len(self._spec.rotations) :]
         axes.set_prop_cycle(color=mpl.colormaps["viridis"](np.linspace(0.85, 0, eigenvalues.shape[1])))
         if np.isfinite(eigenvalues).any():
             axes.plot(self._t[shown], eigenvalues)

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from kfstream.limits import DEFAULT_LIMITS, Limits
 from kfstream.model.text import read_model_text
 
 _FORMS = "two columns, x and its value; or the y points in the first row, then a row for each x"
+# A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
+_COMMENT = re.compile(r'[ "]*#(?!N/A|[A-Z/0]+[!?]|#+"?[\t;|,])')
 
 
 def with_tables_read(content: Any, folder: Path, limits: Limits = DEFAULT_LIMITS) -> Any:
@@ -42,11 +45,7 @@ def _number(cell: str, decimal_comma: bool) -> float | None:
 
 
 def _points(text: str) -> dict[str, Any]:
-    lines = [
-        line
-        for line in text.splitlines()
-        if line.strip(' \t,;"\u00a0') and not line.lstrip(' "').startswith("#")
-    ]
+    lines = [line for line in text.splitlines() if line.strip(' \t,;"\u00a0') and not _COMMENT.match(line)]
     delimiter = next((each for each in "\t;|," if lines and each in lines[-1]), " ")
     cells = [
         [cell.strip() for cell in row]

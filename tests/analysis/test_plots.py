@@ -67,3 +67,24 @@ def test_states_that_are_not_known_are_marked_and_spoil_no_scale():
     assert 990 < found["x"].get_ylim()[0] < found["x"].get_ylim()[1] < 1010
     assert found["error of x"].get_title("left") == "error of x: RMSE 1"
     assert drawn(found["eigenvalues of the covariance"])[-1][2:] == pytest.approx([1, 2 / 3])
+
+
+@pytest.mark.filterwarnings("error")
+def test_outputs_and_modes_are_drawn_and_a_true_rotation_takes_the_estimates_sign():
+    model = {
+        "states": ["qw", "qx", "qy", "qz", *(f"s{i}" for i in range(14))],
+        "rotations": {"q": ["qw", "qx", "qy", "qz"]},
+        "inputs": {"rate": 1},
+        "initial": {"x": [1] + [0] * 17, "P": 0.01},
+        "dynamics": {"rate": ["spin(q, [0, 0, rate])"] + [0] * 14, "Q": 0},
+        "sensors": {"level": {"h": ["roll(q)"], "value": 0, "R": 1}},
+        "outputs": {"heading": "yaw(q)"},
+        "modes": {"_a": {}, "b": {}},
+    }
+    t = np.arange(3.0)
+    found = panels(model, {"t": t, "rate": [1] * 3, "qw_true": np.cos(t / 2) * [1, -1, 1]})
+    assert drawn(found["heading"]) == [pytest.approx(t)]
+    assert drawn(found["error of qw"]) == [pytest.approx([0] * 3, abs=1e-9)]
+    assert [each.get_text() for each in found["probability of each mode"].get_legend().texts] == ["_a", "b"]
+    assert "s13" in found
+    assert np.isfinite(drawn(found["eigenvalues of the covariance"])).all()

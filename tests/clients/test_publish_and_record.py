@@ -20,6 +20,20 @@ def client(service):
         yield connected
 
 
+def test_parameters_go_from_a_column_to_the_service_and_a_constant_reading_takes_none(
+    service, client, tmp_path
+):
+    sensors = {"near": {"h": ["level"], "value": 0, "R": 50}, "y": {"h": ["level - at"], "R": 1}}
+    name = client.put_model(model := walk("beacons", params={"at": 0}, sensors=sensors))
+    (log := tmp_path / "log.csv").write_text("t,y,place\n1,-9,10\n1,21,-20\n2,,\n3,2,\n")
+    done = command(
+        "publish", log, "--speed", 0, "--to", name, "--map", "at=place", "--connect", service.address
+    )
+    assert "3 updated, 1 predicted" in done.stderr
+    track = kfstream.replay(model, log, map={"at": "place"})
+    assert client.get(name).x == track.x[-1] == pytest.approx(1.6, abs=0.2)
+
+
 @pytest.mark.parametrize("suffix", ["csv", pytest.param("jsonl", marks=pytest.mark.slow)])
 def test_a_log_goes_through_the_service_and_its_recording_replays_to_the_same_bits(
     suffix, service, client, tmp_path

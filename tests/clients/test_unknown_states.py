@@ -2,28 +2,23 @@
 
 import json
 import math
-import socket
-import threading
-from contextlib import contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import uvicorn
 from playwright.sync_api import expect
 from pytest import approx
 from rich.console import Console
 
 from kfstream import Estimate, Event
 from kfstream.protocol.outcomes import HEALTH
-from kfstream_clients.dashboard.server import build_app
 from kfstream_clients.monitor.app import Monitor
 from kfstream_clients.monitor.lines import print_lines
 from kfstream_clients.monitor.plots import plots_of
 from kfstream_clients.watch.fleet import WORST_FIRST, FleetState
 from kfstream_clients.watch.shape import ModelShape
-from watching import browser_page, needs_browser
+from watching import needs_browser, page_of
 
 MODEL = {
     "name": "car",
@@ -60,22 +55,6 @@ def watcher():
     fleet.take(Event("car/a", "sensor", "gps is silent"))
     fleet.sensors["car/a"] = {"compass": "ok", "gps": "silent"}
     return SimpleNamespace(fleet=fleet, address="made up", give_way=lambda seconds: None)
-
-
-@contextmanager
-def page_of(watcher):
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        config = uvicorn.Config(
-            build_app(watcher), log_config=None, lifespan="off", timeout_graceful_shutdown=1
-        )
-        thread = threading.Thread(target=(server := uvicorn.Server(config)).run, args=[[listener]])
-        thread.start()
-        try:
-            with browser_page(f"http://127.0.0.1:{listener.getsockname()[1]}") as page:
-                yield page
-        finally:
-            server.should_exit = True
-            thread.join()
 
 
 def test_every_health_has_its_place():

@@ -143,6 +143,7 @@ def test_a_mistake_is_named(changes, problem):
         ("A cell\r\nsoc;volts\r\n1;4,5\r\n0;3\r\n\r\n", "utf-16", {"x": [0, 1], "values": [3, 4.5]}),
         ("soc,0,25\n0,1,2\n1,3,4\n", "utf-8", {"x": [0, 1], "y": [0, 25], "values": [[1, 2], [3, 4]]}),
         ("0,3\n1,oops\n2,5\n", "utf-8", "the row '1,oops' should have 2 numbers"),
+        ("# at 25 C\nsoc,v\n#DIV/0!,3\n1,4\n2,5\n", "utf-8", "the row '#DIV/0!,3' should have"),
         ("soc,one,two\n0,1,2\n1,3,4\n", "utf-8", "should have two columns"),
     ],
 )

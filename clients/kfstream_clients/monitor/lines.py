@@ -10,7 +10,7 @@ from typing import Any
 
 from kfstream.stamps import format_seconds
 from kfstream_clients.monitor.text import spoken, state_text, visible
-from kfstream_clients.strict_json import finite_or_null
+from kfstream_clients.strict_json import estimated_fields
 from kfstream_clients.watch.fleet import FleetState
 from kfstream_clients.watch.history import finite
 from kfstream_clients.watch.watcher import Watcher
@@ -52,7 +52,7 @@ class _Changes:
             fields = {
                 name: getattr(estimate, name) for name in ("id", "seq", "t", "t_ns", "status", "health")
             }
-            fields |= {"x": finite_or_null(estimate.x), "P": finite_or_null(estimate.P)}
+            fields |= estimated_fields(estimate)
             fields |= {"peak_nis": finite(peak), "missed": gap}
             words = f"{id}  {spoken(row.health)}  t={'-' if estimate.t_ns is None else format_seconds(estimate.t_ns)}"
             words += f"  {state_text(estimate, fleet.shape_of(id), 12)}" + (

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rich.text import Text
 
 from kfstream_clients.monitor.text import visible
-from kfstream_clients.watch.history import MOST_STATES, Point
+from kfstream_clients.watch.history import Point
 from kfstream_clients.watch.shape import ModelShape
 
 Floats = NDArray[np.float64]
@@ -25,6 +25,7 @@ BAND, GAP = "on #1d3557", "on #4a2027"
 _DOTS = np.array([[0x01, 0x08], [0x02, 0x10], [0x04, 0x20], [0x40, 0x80]])
 _MARGIN = 10
 _SPAN_S = 20.0
+_MOST_MODES = 6
 
 
 @dataclass
@@ -37,11 +38,12 @@ class Plot:
     lines: list[tuple[str, Floats, Floats]] = field(default_factory=list)
     band: tuple[Floats, Floats, Floats] | None = None
     period: float | None = None
+    limits: tuple[float, float] | None = None
 
     def render(
         self, width: int, height: int, span: tuple[float, float], gaps: Iterable[tuple[float, float]]
     ) -> Text:
-        columns, (low, high) = max(width - _MARGIN, 4), self._range()
+        columns, (low, high) = max(width - _MARGIN, 4), self.limits or self._range()
         dots, kinds = np.zeros((height, columns), int), np.full((height, columns), "", object)
         grounds = np.full((height, columns), "", object)
 
@@ -148,16 +150,26 @@ def plots_of(
     points = [point for point in points if start <= point.t <= end]
     gaps = [(before.t, point.t) for before, point in pairwise(points) if point.after_gap]
     line = sorted({point.t: point for point in points}.values(), key=lambda point: point.t)
-    t, x, sd, eigenvalues = (
-        np.array([getattr(point, name) for point in line]) for name in ("t", "x", "sd", "eigenvalues")
+    t, x, sd, modes, eigenvalues = (
+        np.array([getattr(point, name) for point in line])
+        for name in ("t", "x", "sd", "modes", "eigenvalues")
     )
     measured = [(point.read_at, point) for point in points if point.read_at is not None]
     silences = [
         (point.t, None, "") for point in points if point.read_at is None and point.status == "predicted"
     ]
 
-    plots = []
-    for index, (state, unit) in enumerate(zip(shape.states[:MOST_STATES], shape.units, strict=False)):
+    plots = [
+        Plot(
+            visible(shape.modes[index]),
+            f"probability {modes[-1, index]:.2f}",
+            lines=[("estimate", t, modes[:, index])],
+            limits=(0, 1),
+        )
+        for index in sorted(np.argsort(-modes[-1], kind="stable")[:_MOST_MODES])
+    ]
+    for index in shape.order:
+        state, unit = shape.drawn[index], shape.units[index]
         plot = Plot(
             visible(f"{state} ({unit})" if unit else state),
             "unknown" if np.isnan(x[-1, index]) else f"{x[-1, index]:.4g} \u00b1 {2 * sd[-1, index]:.2g}",
@@ -188,4 +200,4 @@ def plots_of(
         spread.caption = "of the known states"
     floor = max(1e-15 * np.nan_to_num(eigenvalues).max(), 1e-300)
     spread.lines = [("estimate", t, np.log10(np.maximum(values, floor))) for values in eigenvalues.T]
-    return [*plots, nis, spread], (start if start < end else end - 1, end), gaps
+    return [*plots, *[nis] * bool(bounds), spread], (start if start < end else end - 1, end), gaps

@@ -1,7 +1,9 @@
 """Numbers and other people's text, for a terminal."""
 
+import math
+
 from kfstream import Estimate
-from kfstream_clients.watch.history import known
+from kfstream_clients.watch.history import values_of
 from kfstream_clients.watch.shape import ModelShape
 
 
@@ -22,5 +24,11 @@ def ago(seconds: float) -> str:
 
 def state_text(estimate: Estimate, shape: ModelShape | None, most: int) -> str:
     names = shape.states if shape else [f"x{index}" for index in range(len(estimate.x))]
-    states = zip(names[:most], estimate.x, known(estimate), strict=False)
-    return "  ".join(f"{name}={value:.4g}" if is_known else f"{name}=?" for name, value, is_known in states)
+    outputs, values = list(estimate.outputs or ()), values_of(estimate)[0].tolist()
+    # The outputs come first, since they are what the model's author wants to see.
+    named = [*zip(outputs, values[len(estimate.x) :], strict=True), *zip(names, values, strict=False)]
+    words = [f"{name}=?" if math.isnan(value) else f"{name}={value:.4g}" for name, value in named[:most]]
+    if modes := estimate.modes:
+        likeliest = max(modes, key=modes.__getitem__)
+        words.append(f"{likeliest}={modes[likeliest]:.0%}")
+    return "  ".join(words)

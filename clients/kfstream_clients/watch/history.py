@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from kfstream import Estimate
 from kfstream.stamps import NS
-from kfstream_clients.watch.shape import ModelShape
+from kfstream_clients.watch.shape import MOST_OUTPUTS, MOST_STATES, ModelShape
 
 MOST_POINTS = 6000
-MOST_STATES = 12
+_MOST_EIGENVALUES = 12  # of a larger covariance, only the least and the greatest
 _KEPT_WHOLE = 8  # a batch of estimates up to this size is not thinned
 _editions = count(1)
 
@@ -23,8 +23,9 @@ _editions = count(1)
 @dataclass(frozen=True, slots=True)
 class Point:
     t: float
-    x: list[float]  # this and `sd` are NaN for a state that is still unknown
+    x: list[float]  # this and `sd` have each that the shape draws, with NaN while it is unknown
     sd: list[float]
+    modes: list[float]
     eigenvalues: list[float]  # of the known states, and then a NaN for each of the others
     truth: list[float | None] | None
     status: str
@@ -39,9 +40,15 @@ def finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-def known(estimate: Estimate) -> NDArray[np.bool_]:
-    """For each state. While its variance is infinite, its value means nothing."""
-    return np.asarray(np.isfinite(estimate.x) & np.isfinite(estimate.P.diagonal()))
+def values_of(estimate: Estimate) -> NDArray[np.float64]:
+    """The states and then the outputs, with their variances in a second row.
+
+    Both are NaN while a variance is infinite, since the value then means nothing.
+    """
+    both = np.array([estimate.x, estimate.P.diagonal()])
+    if estimate.outputs and estimate.outputs_var:
+        both = np.hstack([both, [list(estimate.outputs.values()), list(estimate.outputs_var.values())]])
+    return np.where(np.isfinite(both).all(axis=0), both, np.nan)
 
 
 def _wrapped(value: float | None, period: float | None) -> float | None:
@@ -49,15 +56,17 @@ def _wrapped(value: float | None, period: float | None) -> float | None:
     return -math.remainder(-value, period) if value and period else value
 
 
-def _eigenvalues(P: NDArray[np.float64], is_known: NDArray[np.bool_]) -> list[float]:
-    found = np.linalg.eigvalsh(np.nan_to_num(P[np.ix_(is_known, is_known)])).tolist()
-    if len(P) > MOST_STATES:
+def _eigenvalues(P: NDArray[np.float64], is_known: NDArray[np.bool_], rotations: list[int]) -> list[float]:
+    """Without the zero that each rotation has along its own length."""
+    zeros, count = sum(is_known[start : start + 4].all() for start in rotations), len(P) - len(rotations)
+    found = np.linalg.eigvalsh(np.nan_to_num(P[np.ix_(is_known, is_known)]))[zeros:].tolist()
+    if count > _MOST_EIGENVALUES:
         return [found[0], found[-1]] if found else [math.nan] * 2
-    return [*found, *[math.nan] * (len(P) - len(found))]
+    return [*found, *[math.nan] * (count - len(found))]
 
 
 def representative(estimates: Sequence[Estimate]) -> list[int]:
-    """Which to keep: the extremes of each state, variance, channel and NIS, one of each outcome, and the last."""
+    """Which to keep: the extremes of all that is drawn, one of each outcome, and the last."""
     if len(estimates) <= _KEPT_WHOLE:
         return list(range(len(estimates)))
     x = np.array([each.x[:MOST_STATES] for each in estimates])
@@ -69,7 +78,8 @@ def representative(estimates: Sequence[Estimate]) -> list[int]:
     for index, each in enumerate(estimates):
         values = [each.nis, *(each.z or ())[:MOST_STATES]]
         extremes.setdefault((each.status, each.sensor, None in values), (0, index))
-        for column, value in enumerate(values):
+        derived = [*islice((each.outputs or {}).values(), MOST_OUTPUTS), *(each.modes or {}).values()]
+        for column, value in enumerate([*values, *map(finite, derived)]):
             for sign in (1, -1) if value is not None else ():
                 key = each.sensor, column, sign
                 extremes[key] = max(extremes.get(key, (-math.inf, 0)), (sign * (value or 0), index))
@@ -87,7 +97,9 @@ class History:
         self._last_measured = -math.inf
 
     def gather(self, estimate: Estimate, after_gap: bool) -> None:
-        if estimate.t_ns is not None and len(estimate.x) == len(self.shape.states):
+        # After a change of model, its estimates may come before its new shape.
+        shape, sizes = self.shape, (len(estimate.x), list(estimate.outputs or ()), list(estimate.modes or ()))
+        if estimate.t_ns is not None and sizes == (len(shape.states), shape.outputs, shape.modes):
             self._gaps += [len(self._gathered)] * after_gap
             self._gathered.append(estimate)
 
@@ -110,10 +122,18 @@ class History:
         return list(islice(self.points, max(len(self.points) - (self.added - added), 0), None))
 
     def _point(self, estimate: Estimate, after_gap: bool) -> Point:
-        shape, truth, is_known = self.shape, None, known(estimate)
+        shape, truth, n, both = self.shape, None, len(estimate.x), values_of(estimate)
+        x, variances = np.hstack([both[:, : min(n, MOST_STATES)], both[:, n : n + MOST_OUTPUTS]])
+        for index in range(min(n, MOST_STATES), len(x)):  # the filter wraps only its states
+            if period := shape.periods[index]:
+                x[index] = math.remainder(x[index], period)
         if estimate.truth and estimate.reading_t_ns is not None:
-            states = zip(shape.states[:MOST_STATES], shape.periods, strict=False)
-            truth = [_wrapped(estimate.truth.get(state), period) for state, period in states]
+            drawn = zip(shape.drawn, shape.periods, strict=True)
+            truth = [_wrapped(estimate.truth.get(name), period) for name, period in drawn]
+            for start in shape.rotations:  # q and -q are one rotation
+                own = slice(start, min(start + 4, MOST_STATES))
+                if np.nansum(x[own] * np.array(truth[own], float)) < 0:
+                    truth[own] = [value and -value for value in truth[own]]
         # A compass may count from 0 to 360, but it is drawn on a state that lies either side of 0.
         periods = {
             each.index: shape.periods[each.state]
@@ -125,9 +145,10 @@ class History:
             read_at = estimate.reading_t_ns / NS
         return Point(
             estimate.t or 0.0,
-            np.where(is_known, estimate.x, np.nan)[:MOST_STATES].tolist(),
-            np.sqrt(np.where(is_known, estimate.P.diagonal().clip(0), np.nan)[:MOST_STATES]).tolist(),
-            _eigenvalues(estimate.P, is_known),
+            x.tolist(),
+            np.sqrt(variances.clip(0)).tolist(),
+            list((estimate.modes or {}).values()),
+            _eigenvalues(estimate.P, ~np.isnan(both[0, :n]), shape.rotations),
             truth,
             estimate.status,
             estimate.sensor,

@@ -1,8 +1,9 @@
 // Charts against time. uPlot gives the axes, the cursor and the zoom; the marks are painted on its canvas.
 
-import { card, colour, figure } from "./dom.js";
+import { card, colour, element, figure, visible } from "./dom.js";
 
 const HEIGHT = 150;
+const MOST_NAMED_MODES = 4;
 
 class Chart {
   constructor(title, onZoom, logarithmic = false) {
@@ -54,7 +55,7 @@ class Chart {
     if (width > 0 && width !== this.plot.width) this.plot.setSize({ width, height: HEIGHT });
     this.plot.setData([[view.from, view.to], this.range]);
     const newest = view.estimates.findLast((point) => point.t <= view.to);
-    this.value.textContent = newest ? this.caption(newest) : "";
+    this.value.replaceChildren(...(newest ? [this.caption(newest)].flat() : []));
   }
 
   #select(plot, onZoom) {
@@ -157,9 +158,10 @@ function marksOf(view, channels, delays) {
 
 const takenValues = (marks) => marks.filter(([, , status]) => status !== "gated").map(([, value]) => value);
 
+// For a state or an output.
 export class StateChart extends Chart {
   constructor(shape, state, onZoom) {
-    super(shape.states[state] + (shape.units[state] ? ` (${shape.units[state]})` : ""), onZoom);
+    super(shape.drawn[state] + (shape.units[state] ? ` (${shape.units[state]})` : ""), onZoom);
     Object.assign(this, { shape, state, marks: [], truths: [] });
     this.root.classList.add("state");
   }
@@ -226,6 +228,41 @@ export class ChannelChart extends Chart {
 
   paint(pen) {
     paintMarks(pen, this.marks);
+  }
+}
+
+export class ModesChart extends Chart {
+  constructor(shape, onZoom) {
+    super("Modes", onZoom);
+    this.names = shape.modes;
+    this.root.classList.add("modes");
+  }
+
+  #colour(mode) {
+    return `hsl(${215 + (360 * mode) / this.names.length} 65% 50%)`;
+  }
+
+  caption({ modes }) {
+    const likeliest = [...modes.keys()].sort((a, b) => modes[b] - modes[a]).slice(0, MOST_NAMED_MODES);
+    return likeliest
+      .sort((a, b) => a - b)
+      .map((mode) => {
+        const key = element("span", "", ` ${visible(this.names[mode])} ${Math.round(100 * modes[mode])}% `);
+        key.style.color = this.#colour(mode);
+        return key;
+      });
+  }
+
+  extent() {
+    return [0, 1];
+  }
+
+  paint(pen, { estimates }) {
+    for (const mode of this.names.keys()) {
+      for (const piece of knownRuns(estimates, (point) => point.modes[mode], (point) => point.after_gap)) {
+        paintLine(pen, piece.map((point) => [point.t, point.modes[mode]]), this.#colour(mode), 1.5);
+      }
+    }
   }
 }
 

@@ -1,11 +1,10 @@
 // The panel of the chosen filter.
 
-import { ChannelChart, EigenvalueChart, NisChart, StateChart } from "./charts.js";
+import { ChannelChart, EigenvalueChart, ModesChart, NisChart, StateChart } from "./charts.js";
 import { byId, element, spoken, visible } from "./dom.js";
 import { CartDrawing, QueueDrawing, TrackDrawing } from "./drawings.js";
 import { Series } from "./series.js";
 
-const MOST_STATES = 12;
 const MOST_CHANNELS = 8;
 const WHY = {
   ok: "Tracking: the readings agree with the estimate and its uncertainty.",
@@ -61,14 +60,15 @@ export class Detail {
   #build({ id, shape, most_points }) {
     for (const each of this.cards) each.plot?.destroy();
     const onZoom = (range) => this.#zoomTo(range, Boolean(range));
-    const indirect = shape.channels.filter(({ state }) => state === null || state >= MOST_STATES);
+    const indirect = shape.channels.filter(({ state }) => state === null);
     const Picture = { cart: CartDrawing, queue: QueueDrawing }[shape.drawing];
     this.cards = [
-      ...(Picture && shape.states.length <= MOST_STATES ? [new Picture(shape)] : []),
-      ...(shape.plane?.every((state) => state < MOST_STATES) ? [new TrackDrawing(shape)] : []),
-      ...shape.states.slice(0, MOST_STATES).map((_, state) => new StateChart(shape, state, onZoom)),
+      ...(Picture ? [new Picture(shape)] : []),
+      ...(shape.plane ? [new TrackDrawing(shape)] : []),
+      ...(shape.modes.length ? [new ModesChart(shape, onZoom)] : []),
+      ...shape.order.map((state) => new StateChart(shape, state, onZoom)),
       ...indirect.slice(0, MOST_CHANNELS).map((channel) => new ChannelChart(shape, channel, onZoom)),
-      new NisChart(shape, onZoom),
+      ...(Object.keys(shape.nis_bounds).length ? [new NisChart(shape, onZoom)] : []),
       new EigenvalueChart(onZoom),
     ];
     byId("cards").replaceChildren(...this.cards.map(({ root }) => root));

@@ -23,7 +23,7 @@ class Drawing {
     if (unknown.length) return label(ctx, `Still unknown: ${unknown.join(", ")}`, width / 2, height / 2);
     // A late reading's truth is of an earlier time.
     const truth = view.readings.findLast((each) => each.truth && each.read_at === point.t)?.truth;
-    const named = (values) => values && Object.fromEntries(this.shape.states.map((state, index) => [state, values[index]]));
+    const named = (values) => values && Object.fromEntries(this.shape.drawn.map((state, index) => [state, values[index]]));
     this.paint(ctx, width, height, { view, point, x: named(point.x), sd: named(point.sd), truth: named(truth) });
   }
 }
