@@ -13,7 +13,7 @@ from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
-from kfstream.timeline.results import optional_values, shown_metadata
+from kfstream.timeline.results import optional_values
 
 # What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
 Echo = tuple[Sequence[float], dict[str, Any] | None]
@@ -21,6 +21,7 @@ _ECHOED = [name for name, form in FORMS.items() if form is Form.ECHO]
 _STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
 _PACKED_ZERO = msgpack.packb(0.0)
 _MAP_HEADERS = [msgpack.Packer().pack_map_header(count) for count in range(31)]
+_LARGEST_SMALL_MAP = _MAP_HEADERS[15][0]
 _BIN_32 = b"\xc6"
 _MOST_BYTES_AT_ONCE = 1 << 16
 
@@ -31,8 +32,10 @@ def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
 
 
 def _joined(first: bytes, second: bytes) -> bytes:
-    """Two packed maps as one. Each has at most 15 entries, so that its first byte holds their count."""
-    return _MAP_HEADERS[(first[0] & 15) + (second[0] & 15)] + first[1:] + second[1:]
+    """Two packed maps as one. Up to 15 entries, a map's first byte holds their count."""
+    if first[0] > _LARGEST_SMALL_MAP or second[0] > _LARGEST_SMALL_MAP:
+        return msgpack.packb(msgpack.unpackb(first) | msgpack.unpackb(second))  # type: ignore[no-any-return]
+    return b"".join((_MAP_HEADERS[(first[0] & 15) + (second[0] & 15)], first[1:], second[1:]))
 
 
 class EstimatePacker:
@@ -83,19 +86,19 @@ class EstimatePacker:
                 yield packed[at : at + size]  # type: ignore[misc]
 
     def pack(self, id: str, metadata: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
-        outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
+        t_ns = metadata[r.TIME]
         fields = {
             "id": id,
-            "seq": seq,
+            "seq": metadata[r.SEQ],
             "t": t_ns / NS,
             "t_ns": t_ns,
-            "status": OUTCOMES[outcome],
-            "sensor": self._sensor_names[sensor],
+            "status": OUTCOMES[metadata[r.OUTCOME]],
+            "sensor": self._sensor_names[metadata[r.SENSOR]],
             "nis": nis if nis == nis else None,
-            "health": HEALTH[health],
+            "health": HEALTH[metadata[r.HEALTH]],
         }
         if echo is not None:
-            fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
+            fields["reading_t_ns"], fields["z"] = metadata[r.STAMP], echoed(echo[0])
             if echo[1]:
                 fields |= echo[1]
         return _joined(self._pack(fields), moments)

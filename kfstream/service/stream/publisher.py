@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from operator import itemgetter
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from kfstream.timeline.single import WITH_OPTIONAL_VALUES
 
 # What goes with a row, by its tag.
 Source = tuple[Echo | None, Receipt | None]
-_routing = itemgetter(r.OUTCOME, r.NOTES, r.TAG, r.TIMELINE)
 
 
 def _in_metres(echo: Echo | None, out: Results, index: int) -> Echo | None:
@@ -39,9 +37,10 @@ class Publisher:
         estimated, refused = [], []
         has_more = out.with_optional_values
         for index, metadata, moments, nis in zip(range(count), *columns, strict=True):
-            outcome, notes, tag, address = _routing(metadata)
+            outcome, notes, address = metadata[r.OUTCOME], metadata[r.NOTES], metadata[r.TIMELINE]
             instance = by_address[address]
-            echo, receipt = self._release(instance) if notes and notes & r.WAS_HELD else sources[tag]
+            was_held = notes and notes & r.WAS_HELD
+            echo, receipt = self._release(instance) if was_held else sources[metadata[r.TAG]]
             if receipt:
                 receipt.counts[outcome] += 1
             if outcome <= r.GATED:
