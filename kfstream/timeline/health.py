@@ -78,7 +78,10 @@ def note_constant_reading(rules: Rules, sensor: int, applied: bool) -> None:
     belief.nis_window[sensor] += (capped - 1 - belief.nis_window[sensor]) / _NIS_MEMORY
     belief.readings += rules.has_only_constants
     if applied:
+        before = belief.log_likelihood
         note_applied(rules, sensor)
+        if rules.omits_constants:
+            belief.log_likelihood = before
 
 
 @inlined

@@ -93,6 +93,7 @@ class Rules(Struct):
     looking_back: Ints  # the inputs with applies = "before"
     constants: IntMatrix  # for each sensor with a `value`: its index, and its `every` or zero
     has_only_constants: int
+    omits_constants: int  # from the likelihood, as `fit` needs
     no_R: Matrix
     outputs_function: int
     output_slopes: Matrix  # scratch
