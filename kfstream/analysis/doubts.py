@@ -39,6 +39,8 @@ def together(search: Maximiser) -> list[list[int]]:
     Half the change in a reading's NIS is close to that in its log-likelihood, so the products of the effects
     are close to the Fisher information.
     """
+    if len(search.values) < 2:
+        return []
     steps = np.diag(search.widths() / 4)
     effects = np.array([_effect(search, step) for step in steps])
     sizes = np.linalg.norm(effects, axis=1)

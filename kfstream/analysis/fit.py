@@ -3,15 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from kfstream.analysis import doubts, suspects
 from kfstream.analysis.check import listed
+from kfstream.analysis.conditions import bookkeeping_states
 from kfstream.analysis.likelihood import NEVER, FilterRun, Runner, blanked
 from kfstream.analysis.search import WITHIN_CHANCE, Maximiser
 from kfstream.analysis.suspects import Mask
+from kfstream.analysis.table_search import ENOUGH, TableFit, TableSearch
 from kfstream.analysis.unknowns import Unknowns
 from kfstream.errors import LogError
 from kfstream.model.compiled import CompiledModel, Floats
@@ -21,8 +24,10 @@ from kfstream.timeline.rows import Rows
 
 _EXPLORED_ROWS = 5000  # the wide search runs on no more than these
 _MOST_GATINGS = 8
+_MOST_ROUNDS = 4  # of choosing the readings, or of learning the tables, and then the rest
 _LEAST_MEDIAN_NIS = 0.18  # as a share of the mean; Gaussian noise gives 0.45 or more
 _BEYOND_CHANCE = 15.0  # as a gain in log-likelihood
+_FAILS = "the filter fails on this log whatever the noise; `kfstream replay` shows where"
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Fit:
     outliers: dict[str, int]  # by sensor
     converged: bool
     warnings: list[str]
+    unreached: list[str]  # values of tables, which stay as they were
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,9 @@ class _Fitter:
 
         variances = self._runner.model.default_prior.P.diagonal()
         unit = np.where(np.isinf(variances), 0, np.where(variances > 0, variances, 1))
+        for start in self._runner.model.space.rotations:
+            unit[start : start + 4] = 0  # an angle's variance means nothing past a turn
+        unit[bookkeeping_states(self._runner.model)] = 0
         if not unit.any():
             return self._as_given
         height, widening = max(
@@ -131,6 +140,32 @@ class _Fitter:
             judges = [best.search.values]
         return best if any(best is start for start in starts) else self.afresh(best.mask, best.search.values)
 
+    def best_from(self, values: Floats, gated: Collection[str]) -> _Candidate:
+        best = self.afresh(np.zeros(len(self._rows), bool), values)
+        if not best.search.best.count(r.UPDATED) or not math.isfinite(best.score):
+            raise LogError(_FAILS)
+        return self.without_outliers(best, gated) if gated else best
+
+    def with_tables(self, unknowns: Unknowns, gated: Collection[str]) -> tuple[_Candidate, TableFit]:
+        """Learn the tables, which the runner then keeps. Until they fit, outliers and a far start cannot be told."""
+        runner, mask, widening = self._runner, np.zeros(len(self._rows), bool), self._as_given
+        search = self.search(self._rows, self.start, widening)
+        search.rescaled(self.start)
+        if not math.isfinite(search.best.score):
+            search = self._explored(self._rows, self.start, widening)
+        if not math.isfinite(search.best.score):
+            raise LogError(_FAILS)
+        for _ in range(_MOST_ROUNDS):
+            run = partial(runner.run, blanked(self._rows, mask), widening=widening)
+            tables = TableSearch(run, unknowns).climb(np.append(search.values, runner.table_values))
+            values, runner.table_values = np.split(tables.values, [len(self.start)])
+            height, best = run(values).score, self.best_from(values, gated)
+            is_same = np.array_equal(best.mask, mask) and np.array_equal(best.widening, widening)
+            if tables.gain < ENOUGH or (is_same and best.search.best.score < height + ENOUGH):
+                return best, tables
+            search, mask, widening = best.search, best.mask, best.widening
+        return best, replace(tables, converged=False)
+
 
 def _score(candidate: _Candidate) -> float:
     return candidate.score
@@ -147,7 +182,7 @@ def _is_exact(rows: Rows, done: FilterRun) -> bool:
     return not done.channels or -done.log_likelihood / done.channels < math.log(1e-14 * size)
 
 
-def _warnings(runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candidate) -> Iterator[str]:
+def _warnings(runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candidate, converged: bool) -> Iterator[str]:
     model, search = runner.model, best.search
     if stuck.any():
         yield (
@@ -160,7 +195,7 @@ def _warnings(runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candida
     nis = all_gated.search.best.nis[all_gated.search.best.nis > 0]
     if _is_exact(runner.rows[~best.mask], search.best):
         yield "the readings follow the model almost exactly, so this log says nothing of their noise"
-    elif len(nis) >= 100 and np.median(nis) < _LEAST_MEDIAN_NIS * nis.mean():
+    elif len(powers) and len(nis) >= 100 and np.median(nis) < _LEAST_MEDIAN_NIS * nis.mean():
         yield (
             "a few large surprises set these values, and most readings have far less noise. If the state jumps, "
             "fit a part of the log without a jump; `kfstream replay --plot` shows where"
@@ -179,7 +214,7 @@ def _warnings(runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candida
         )
     if invalid := search.best.count(r.INVALID):
         yield f"the filter cannot apply {invalid} reading(s), so they were left out; `kfstream replay` shows why"
-    if not search.converged:
+    if not converged:
         yield (
             "the search did not converge, so these values may not be the best. "
             "Fit again from the tuned model, or learn fewer values with --fix"
@@ -191,8 +226,12 @@ def fit(
     unknowns: Unknowns,
     logs: MappedLogs,
     progress: Callable[[int, float], None],
+    apart: bool = False,
 ) -> Fit:
-    """`progress` gets the number of passes over the log so far, and the best log-likelihood."""
+    """`progress` gets the number of passes over the log so far, and the best log-likelihood.
+
+    With `apart`, each log is a run of its own.
+    """
     passes, highest = 0, -math.inf
 
     def on_run(log_likelihood: float) -> None:
@@ -200,25 +239,35 @@ def fit(
         passes, highest = passes + 1, max(highest, log_likelihood)
         progress(passes, highest)
 
-    runner, names = Runner(model, unknowns, logs, on_run), [each.param for each in unknowns.each]
-    rows = blanked(runner.rows, stuck := suspects.stuck(runner.rows))
-    if (count := np.isfinite(rows["z"]).any(axis=1).sum()) <= len(names):
-        raise LogError(f"{count} usable reading(s) are too few to learn {len(names)} value(s)")
-    fitter = _Fitter(runner, rows)
-    best = fitter.afresh(np.zeros(len(rows), bool), fitter.start)
-    if not best.search.best.count(r.UPDATED) or not math.isfinite(best.score):
-        raise LogError("the filter fails on this log whatever the noise; `kfstream replay` shows where")
-    if gated := [name for name, sensor in model.spec.sensors.items() if sensor.gate]:
-        best = fitter.without_outliers(best, gated)
-    all_gated = best if len(gated) == len(model.channels) else fitter.without_outliers(best, model.channels)
-    search = best.search
+    runner, names = Runner(model, unknowns, logs, on_run, apart), [each.param for each in unknowns.all]
+    sensors, values = model.spec.sensors, np.array([each.start for each in unknowns.each], np.float64)
+    gated, tables = [name for name in runner.sent if sensors[name].gate or sensors[name].loss], None
+    # Which readings a `when` allows depends on the estimate, and so on what is learnt.
+    for round in range(_MOST_ROUNDS):
+        if round and (not any(sensors[name].when for name in runner.sent) or not runner.choose_readings(values)):
+            break
+        rows = blanked(runner.rows, stuck := suspects.stuck(runner.rows))
+        if (count := np.isfinite(rows["z"]).any(axis=1).sum()) <= len(names):
+            raise LogError(f"{count} usable reading(s) are too few to learn {len(names)} value(s)")
+        fitter = _Fitter(runner, rows)
+        if unknowns.tables:
+            best, tables = fitter.with_tables(unknowns, gated)
+        else:
+            best = fitter.best_from(values, gated)
+        values = best.search.values
+    is_all_gated = len(gated) == len(runner.sent) or not unknowns.each
+    all_gated = best if is_all_gated else fitter.without_outliers(best, runner.sent)
+    search, in_tables = best.search, range(len(values), len(names))
+    vague = doubts.vague(search, np.array([each.power for each in unknowns.each]))
+    converged = search.converged and (tables is None or tables.converged)
     return Fit(
-        dict(zip(names, search.values.tolist(), strict=True)),
-        [names[index] for index in doubts.vague(search, np.array([each.power for each in unknowns.each]))],
+        dict(zip(names, np.append(values, runner.table_values).tolist(), strict=True)),
+        [names[index] for index in [*vague, *(i for i in in_tables if tables and tables.vague[i])]],
         [[names[index] for index in group] for group in doubts.together(search)],
-        (search.run(fitter.start).log_likelihood, search.best.log_likelihood),
+        (search.run(np.array([each.start for each in unknowns.all])).log_likelihood, search.best.log_likelihood),
         search.best.count(r.UPDATED),
         dict(Counter(list(model.channels)[index] for index in rows["sensor"][best.mask])),
-        search.converged,
-        list(_warnings(runner, stuck, best, all_gated)),
+        converged,
+        list(_warnings(runner, stuck, best, all_gated, converged)),
+        [names[index] for index in in_tables if tables and tables.unreached[index]],
     )

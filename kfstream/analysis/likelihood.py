@@ -1,7 +1,7 @@
 """The likelihood of a log, and the readings that gates would refuse."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from kfstream.model.compiled import CompiledModel, Floats, Prior
 from kfstream.offline.mapping.logs import MappedLogs
 from kfstream.offline.replay.fleet import ReplayFleet
 from kfstream.offline.replay.run import batches_of
-from kfstream.offline.replay.source import joined, sorted_whole
+from kfstream.offline.replay.source import Batch, joined, sorted_whole
 from kfstream.timeline import records as r
 from kfstream.timeline.engine import Engine
 from kfstream.timeline.records import Results
@@ -56,19 +56,41 @@ def blanked(rows: Rows, mask: Mask) -> Rows:
     return rows
 
 
+def _prior(engine: Engine, params: dict[str, float]) -> Prior:
+    """Never the model's ready one, which is for the values that its modes had at first."""
+    return engine.prior(params) if params else engine.model.prior(engine.model.default_prior.params)
+
+
+def _widened(prior: Prior, widening: Floats) -> Prior:
+    modes = tuple(_widened(mode, widening) for mode in prior.modes)
+    return replace(prior, P=prior.P + np.diag(widening), modes=modes)
+
+
 class Runner:
-    """Runs a log with any values of the unknowns. `on_run` is called with each log-likelihood."""
+    """Runs a log with any values of the unknowns. `on_run` is called with each log-likelihood.
+
+    Only the readings that were sent count, and all of `rows` do. So no value can gain by switching a `when` off.
+    """
 
     def __init__(
-        self, model: CompiledModel, unknowns: Unknowns, logs: MappedLogs, on_run: Callable[[float], None]
+        self,
+        model: CompiledModel,
+        unknowns: Unknowns,
+        logs: MappedLogs,
+        on_run: Callable[[float], None],
+        apart: bool = False,
     ) -> None:
         self._source: dict[str, Any] = unknowns.adjustable(model.source) | {"adaptive": False}
         if model.kind not in ("kf", "ekf", "ukf"):  # only the optimal gain gives the likelihood
             self._source["filter"] = "kf" if model.centre is not None else "ekf"
         self.model, self.unknowns, self._on_pass = model, unknowns.each, on_run
-        self._engines: dict[tuple[frozenset[str], int], Engine] = {}
+        self._all = unknowns.all
+        self.table_values = np.array([each.start for each in unknowns.in_tables], np.float64)
+        self.sent = [name for name, sensor in model.spec.sensors.items() if not sensor.value]
+        self._engines: dict[tuple[frozenset[str], int, bool], Engine] = {}
         self._fleet = ReplayFleet(engine := self._engine((), NEVER))
-        batches = sorted_whole(engine, batches_of(logs, self._fleet))
+        each_log = batches_of(logs, self._fleet)
+        batches = sorted_whole(engine, [self._anew(log) for log in each_log] if apart else each_log)
         self.rows = joined(engine, (chunk for batch in batches for chunk in batch.chunks))
         if not len(self.rows):
             raise LogError(f"{logs.logs[0].name}: has no measurements")
@@ -81,11 +103,25 @@ class Runner:
             )
             and len(readings := self.rows["z"][self.rows["sensor"] == index])
         }
-        # The kernel alone knows which values a sensor's `range` and `missing` rule out.
-        if any(sensor.range or sensor.missing for sensor in model.spec.sensors.values()):
-            start = np.array([each.start for each in self.unknowns], np.float64)
-            outcomes = self.run(self.rows, start, np.zeros(engine.states)).outcomes
-            self.rows = blanked(self.rows, outcomes == r.PREDICTED)
+        self._given, self._left_out = self.rows, np.zeros(len(self.rows), bool)
+        self.choose_readings(np.array([each.start for each in self.unknowns], np.float64))
+
+    def _anew(self, log: Iterator[Batch]) -> Iterator[Batch]:
+        """A log whose ids get new timelines."""
+        self._fleet.by_id.clear()
+        yield from log
+
+    def choose_readings(self, values: Floats) -> bool:
+        """Keep those that `range`, `missing` and `when` allow with these values. True if that changes `rows`."""
+        sensors = [self.model.spec.sensors[name] for name in self.sent]
+        if not any(sensor.range or sensor.missing or sensor.when for sensor in sensors):
+            return False
+        as_written = self._engine((), NEVER, heeds_when=True)
+        outcomes = self._run(as_written, self._given, values, np.zeros(as_written.states)).outcomes
+        is_reading = np.isfinite(self._given["z"]).any(axis=1)
+        before, self._left_out = self._left_out, (outcomes == r.PREDICTED) & is_reading
+        self.rows = blanked(self._given, self._left_out)
+        return not np.array_equal(before, self._left_out)
 
     def _is_beyond_precision(self, model: CompiledModel, prior: Prior) -> bool:
         """Whether rounding would lose a channel, which makes the likelihood far too high."""
@@ -96,32 +132,41 @@ class Runner:
                 return True
         return False
 
-    def _engine(self, gated: Collection[str], recover: int) -> Engine:
-        if (key := (frozenset(gated), recover)) not in self._engines:
-            sensors = {
-                name: sensor
-                | {"gate": max(sensor.get("gate") or 0, _TIGHTEST_GATE) if name in gated else None}
-                for name, sensor in self._source["sensors"].items()
-            }
+    def _engine(self, gated: Collection[str], recover: int, heeds_when: bool = False) -> Engine:
+        if (key := (frozenset(gated), recover, heeds_when)) not in self._engines:
+            sensors = dict(self._source["sensors"])
+            for name in self.sent:
+                gate = max(sensors[name].get("gate") or 0, _TIGHTEST_GATE) if name in gated else None
+                # With a loss the weights follow the reading, and what the filter sums is no likelihood.
+                plain = {} if heeds_when else {"when": None, "loss": None}
+                sensors[name] = sensors[name] | plain | {"gate": gate}
             stream = self._source.get("stream", {}) | {"recover": recover}
             self._engines[key] = Engine(
                 compile_model(self._source | {"sensors": sensors, "stream": stream}), live=False
             )
+            self._engines[key].rules.omits_constants = True
         return self._engines[key]
 
     def run(
         self, rows: Rows, values: Floats, widening: Floats, gated: Collection[str] = (), recover: int = NEVER
     ) -> FilterRun:
-        """`widening` is added to the diagonal of initial.P."""
-        engine, lines = self._engine(gated, recover), self._fleet.by_address
-        named = {each.param: value for each, value in zip(self.unknowns, values.tolist(), strict=True)}
+        """`widening` is added to the diagonal of initial.P. `values` may go on with those of the tables."""
+        return self._run(self._engine(gated, recover), rows, values, widening)
+
+    def _run(self, engine: Engine, rows: Rows, values: Floats, widening: Floats) -> FilterRun:
+        lines, named = self._fleet.by_address, {}
+        for unknown, value in zip(self._all, [*values.tolist(), *self.table_values.tolist()], strict=False):
+            if unknown.of_mode:
+                engine.model.mode_params[unknown.of_mode] = value  # the kernel reads this same array
+            else:
+                named[unknown.param] = value
         failure = FilterRun(-math.inf, np.full(len(rows), r.INVALID), np.zeros(len(rows)), 0)
         try:
-            if self._is_beyond_precision(engine.model, usual := engine.prior(named)):
+            if self._is_beyond_precision(engine.model, usual := _prior(engine, named)):
                 return failure
             for line, (params, initial) in zip(lines.values(), self._fleet.starts, strict=True):
                 prior = engine.prior(named | (params or {}), initial) if params or initial else usual
-                engine.reset(line, replace(prior, P=prior.P + np.diag(widening)))
+                engine.reset(line, _widened(prior, widening))
         except ModelError:
             return failure
         is_linear = self.model.equations.is_linear(self.model.equations.dynamics)

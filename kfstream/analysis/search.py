@@ -19,6 +19,17 @@ _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 12
 
 
+def moved(values: Floats, step: Floats, powers: Floats) -> Floats:
+    """A parameter moves in proportion while it is large, but can also pass through zero."""
+    with np.errstate(over="ignore"):
+        levels = values * np.exp(step / np.where(powers != 0, powers, 1))
+        others = np.where(values, values / 10 * np.sinh(step + math.asinh(10)), np.sinh(step))
+    # Within these, a level can still be multiplied by another, and can always come back from near zero.
+    limit = 1e140 ** (1 / np.maximum(np.abs(powers), 1))
+    levels = np.copysign(np.clip(np.abs(levels), 1 / limit, limit), values)
+    return np.where(step == 0, values, np.where(powers != 0, levels, others))
+
+
 class Maximiser:
     """Searches for the maximum, and keeps the best values tried so far.
 
@@ -34,14 +45,7 @@ class Maximiser:
         self.converged, self._widths = False, np.full(len(values), 0.03)
 
     def moved(self, values: Floats, step: Floats) -> Floats:
-        """A parameter moves in proportion while it is large, but can also pass through zero."""
-        with np.errstate(over="ignore"):
-            levels = values * np.exp(step / np.where(self._noises, self._powers, 1))
-            others = np.where(values, values / 10 * np.sinh(step + math.asinh(10)), np.sinh(step))
-        # Within these, a level can still be multiplied by another, and can always come back from near zero.
-        limit = 1e140 ** (1 / np.maximum(np.abs(self._powers), 1))
-        levels = np.copysign(np.clip(np.abs(levels), 1 / limit, limit), values)
-        return np.where(step == 0, values, np.where(self._noises, levels, others))
+        return moved(values, step, self._powers)
 
     def _try(self, values: Floats, margin: float = 0) -> FilterRun:
         if (done := self.run(values)).score > self.best.score + margin:
@@ -136,7 +140,7 @@ class Maximiser:
 
     def follow_slope(self) -> None:
         start, height = self.values, self.best.score
-        if not math.isfinite(height):
+        if not (math.isfinite(height) and len(start)):
             return
         count = max(self.best.channels, 1)
 
@@ -158,8 +162,8 @@ class Maximiser:
 
     def climb(self) -> None:
         """Find the local maximum. Gradient steps are cheap, but only Newton's steps follow a narrow ridge."""
-        self.converged = False
-        if not math.isfinite(self.best.score):
+        self.converged = not len(self.values)
+        if self.converged or not math.isfinite(self.best.score):
             return
         self.follow_slope()
         for _ in range(_MOST_NEWTON_STEPS):

@@ -18,13 +18,17 @@ def bundled_names() -> list[str]:
     return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
 
 
+def bundled_path(name: str) -> Path:
+    return _BUNDLED / f"{name}.toml"
+
+
 def find_model(name_or_path: str | os.PathLike[str]) -> Path:
     """A file that exists wins over a bundled model of the same name."""
     path = Path(name_or_path).expanduser()
     if os.path.exists(path) and not os.path.isdir(path):
         return path
     if str(name_or_path) in bundled_names():
-        return _BUNDLED / f"{name_or_path}.toml"
+        return bundled_path(str(name_or_path))
     if os.path.isdir(path):
         raise ModelError(f"{path}: is a folder, not a model file")
     if path.suffix or len(path.parts) > 1:
