@@ -40,6 +40,11 @@ def finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
+def known(estimate: Estimate) -> NDArray[np.bool_]:
+    """For each state."""
+    return ~np.isnan(values_of(estimate)[0, : len(estimate.x)])
+
+
 def values_of(estimate: Estimate) -> NDArray[np.float64]:
     """The states and then the outputs, with their variances in a second row.
 
@@ -148,7 +153,7 @@ class History:
             x.tolist(),
             np.sqrt(variances.clip(0)).tolist(),
             list((estimate.modes or {}).values()),
-            _eigenvalues(estimate.P, ~np.isnan(both[0, :n]), shape.rotations),
+            _eigenvalues(estimate.P, known(estimate), shape.rotations),
             truth,
             estimate.status,
             estimate.sensor,

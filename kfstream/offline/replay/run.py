@@ -118,7 +118,8 @@ class Replay:
             x=kept.x,
             P=kept.P,
             summary=self._summary(),
-            **{"id": None} | more,
+            id=more.pop("id", None),
+            **more,
         )
 
     def stream(self, write: Sink, start_again: Callable[[], None]) -> dict[str, Any]:
