@@ -19,13 +19,13 @@ def test_the_terminal_shows_text_as_text_and_says_when_the_service_is_gone(tmp_p
     with Service("--data", tmp_path) as service, kfstream.Client(service.address) as client:
         client.put_model(walk("w", units={"level": "[blink]\x1b]0;unit\x07"}))
         client.send("w/[red]\x1b]0;id\x07", t=1, z=3)
-        client.send("w/zz-another-with-a-long-name", t=1, z=30)
+        client.send("w/zz-another-with-a-long-name", t=1, z=6)
         with terminal_monitor(service.address) as terminal:
             wait_until(lambda: rb"level ([blink]\x1b]0;unit\x07)" in terminal.output)
             assert rb"w/[red]\x1b]0;id\x07" in terminal.output
             assert b"\x1b]0;" not in terminal.output
             terminal.type("/nothing\r/zz\r")  # typed ahead: the second search replaces the first
-            wait_until(lambda: "20 \u00b1 1.6".encode() in terminal.output)
+            wait_until(lambda: "4 \u00b1 1.6".encode() in terminal.output)
             service.stop(signal.SIGKILL)
             wait_until(lambda: b"The service is gone" in terminal.output)
             with Service("--data", tmp_path, port=service.port):
