@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.linalg import expm
 
 import kfstream
 from kfstream.loading import compile_model
@@ -56,6 +57,8 @@ def true_states(name, times, random):
         x[index] += random.uniform(-far, far)
     if name == "vehicle":
         x[3] = random.uniform(5, 15)
+    if name == "battery":
+        x[0] = random.uniform(0.3, 0.9)
     x, states = model.with_past(x, prior.params)[0], []
     for gap in np.diff(times, prepend=times[0]):
         x = _moved(model, x, gap, random)
@@ -65,11 +68,18 @@ def true_states(name, times, random):
 
 def _moved(model, x, gap, random):
     def parts(at):
-        return model.code.evaluate(0, at, model.inputs, model.default_prior.params)
+        return model.code.evaluate(0, at, model.inputs, model.default_prior.params, gap)
 
     if period := model.spec.dynamics.period:
         for _ in range(round(gap / period)):
             x = parts(x)[0] + _noise(parts(x)[2], random)
+    elif not model.spec.dynamics.continuous:
+        x = model.space.nearest(parts(x)[0] + _noise(parts(x)[2], random))
+    elif model.spec.name == "seasonal":  # by Van Loan's method
+        _, A, W = parts(x)
+        blocks = expm(gap * np.block([[-A, W], [0 * A, A.T]]))
+        F = blocks[len(x) :, len(x) :].T
+        x = F @ x + _noise(F @ blocks[: len(x), len(x) :], random)
     elif model.equations.is_linear(model.equations.dynamics):  # chains of integrators, in closed form
         _, A, W = parts(x)
         powers = [np.linalg.matrix_power(A, k) / math.factorial(k) for k in range(3)]

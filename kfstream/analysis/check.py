@@ -123,7 +123,9 @@ class Check:
         sensors = model.spec.sensors
         if off := [name for index, name in enumerate(sensors) if index not in self._on]:
             yield f"With these parameters the `when` of {listed(off)} never holds, so that is left out."
-        if paced := [name for name in sensors if name not in off and sensors[name].every not in (None, self._step)]:
+        if paced := [
+            name for name in sensors if name not in off and sensors[name].every not in (None, self._step)
+        ]:
             yield f"The readings of {listed(paced)} keep their own pace, but are spread evenly over the steps."
         if lossy := [name for name, sensor in model.spec.sensors.items() if sensor.loss]:
             yield f"The figures are for readings of {listed(lossy)} at full weight. A loss makes them larger."
@@ -174,7 +176,9 @@ class Check:
             always = [index for index in self._on if self._names[index] not in conditional]
             lost = [state for state in self._missed_by(always)[0] if state not in hidden + self._unused]
             yield f"That is while the `when` of {listed(conditional)} holds. " + (
-                f"At other times the readings miss {listed(lost)}." if lost else "The same is true at other times."
+                f"At other times the readings miss {listed(lost)}."
+                if lost
+                else "The same is true at other times."
             )
         for index, name in zip(self._on, names, strict=True) if len(names) > 1 else ():
             missed, alone = self._missed_by([index])
@@ -232,7 +236,9 @@ class Check:
     def _outputs(self, settled: list[int], *covariances: Floats) -> Iterator[list[str]]:
         """The deviations of each that depends only on states which settle."""
         model, prior = self._model, self._priors[0]
-        slopes = model.code.evaluate(model.outputs_index, operating_point(model, prior), model.inputs, prior.params)
+        slopes = model.code.evaluate(
+            model.outputs_index, operating_point(model, prior), model.inputs, prior.params
+        )
         for name, slope in zip(model.spec.outputs, slopes[1][:, estimated_states(model)], strict=True):
             if np.isfinite(slope).all() and slope.any() and not np.delete(slope, settled).any():
                 deviations = (math.sqrt(max(slope @ P @ slope, 0)) for P in covariances)

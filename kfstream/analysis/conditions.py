@@ -138,7 +138,9 @@ def _thresholds(model: CompiledModel, prior: Prior) -> list[float]:
     equations, graph = model.equations, model.equations.graph
     functions = [equations.dynamics, *equations.sensors]
     nodes = graph.reachable(node for each in functions for node in chain(each.value, *each.noise))
-    compared = [graph.operations[node].operands for node in nodes if graph.operations[node].name in _BRANCHING]
+    compared = [
+        graph.operations[node].operands for node in nodes if graph.operations[node].name in _BRANCHING
+    ]
     parts = [graph.operations[node] for node in graph.reachable(chain(*compared))]
     numbers = {part.value for part in parts if part.name == "constant"}
     numbers |= {float(prior.params[int(part.value)]) for part in parts if part.name == "param"}
@@ -154,7 +156,9 @@ def _on_other_branches(
     def drawn(usual: Floats) -> Floats:
         near = random.choice(thresholds, len(usual))
         offsets = np.where(near, near, 1) * random.choice([-0.3, -0.01, 0, 0.01, 0.3], len(usual))
-        return np.where(random.random(len(usual)) < 0.2, usual, near + offsets * (1 + random.random(len(usual))))
+        return np.where(
+            random.random(len(usual)) < 0.2, usual, near + offsets * (1 + random.random(len(usual)))
+        )
 
     for _ in range(_POINTS_ON_BRANCHES if thresholds else 0):
         with suppress(ModelError):
@@ -167,7 +171,9 @@ def _as_filtered(model: CompiledModel, system: LinearSystem, kept: list[int]) ->
     """Of the estimated states. A sensor with `every` gives the same information, spread evenly over the steps."""
     shares = [(each.every or system.step) / system.step for each in model.spec.sensors.values()]
     axes = np.eye(model.size)[kept]
-    return replace(system.part(axes, axes.T), R=[R * share for R, share in zip(system.R, shares, strict=True)])
+    return replace(
+        system.part(axes, axes.T), R=[R * share for R, share in zip(system.R, shares, strict=True)]
+    )
 
 
 def typical_start(model: CompiledModel, prior: Prior) -> Prior:
@@ -189,7 +195,9 @@ def with_usable_inputs(model: CompiledModel, prior: Prior, step: float) -> Compi
     other.inputs = model.inputs + np.random.default_rng(1).uniform(0.1, 0.9, len(model.inputs))
     for each in (model, other):
         with suppress(ModelError):
-            linear_system(each, prior, step, _state_nearby(each, prior, step) if model.centre is None else None)
+            linear_system(
+                each, prior, step, _state_nearby(each, prior, step) if model.centre is None else None
+            )
             return each
     return model
 
@@ -226,7 +234,9 @@ def conditions_of(model: CompiledModel, prior: Prior, step: float) -> list[Condi
     for varying in dict.fromkeys([(), tuple(inputs)]):
         if (moves or varying) and (far := list(_on_other_branches(model, prior, step, varying))):
             near = linear_system(model, prior, step, list(places.values())[-1])
-            candidates.append(conditions([*far, near], "other states" if moves else next(iter(places)), varying))
+            candidates.append(
+                conditions([*far, near], "other states" if moves else next(iter(places)), varying)
+            )
     return candidates
 
 
@@ -252,7 +262,9 @@ def is_switched_off(model: CompiledModel, sensor: int, params: Floats) -> bool:
         values = [known[operand] for operand in operands]
         if name in ("constant", "param"):
             known[node] = number if name == "constant" else float(params[int(number)])
-        elif name == "max" and 1 in values and all(graph.operations[each].name == "equal" for each in operands):
+        elif (
+            name == "max" and 1 in values and all(graph.operations[each].name == "equal" for each in operands)
+        ):
             known[node] = 1  # as `and` is written: one part is false
         elif name == "*" and 0 in values:
             known[node] = 0

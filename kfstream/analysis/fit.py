@@ -182,7 +182,9 @@ def _is_exact(rows: Rows, done: FilterRun) -> bool:
     return not done.channels or -done.log_likelihood / done.channels < math.log(1e-14 * size)
 
 
-def _warnings(runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candidate, converged: bool) -> Iterator[str]:
+def _warnings(
+    runner: Runner, stuck: Mask, best: _Candidate, all_gated: _Candidate, converged: bool
+) -> Iterator[str]:
     model, search = runner.model, best.search
     if stuck.any():
         yield (
@@ -244,7 +246,9 @@ def fit(
     gated, tables = [name for name in runner.sent if sensors[name].gate or sensors[name].loss], None
     # Which readings a `when` allows depends on the estimate, and so on what is learnt.
     for round in range(_MOST_ROUNDS):
-        if round and (not any(sensors[name].when for name in runner.sent) or not runner.choose_readings(values)):
+        if round and (
+            not any(sensors[name].when for name in runner.sent) or not runner.choose_readings(values)
+        ):
             break
         rows = blanked(runner.rows, stuck := suspects.stuck(runner.rows))
         if (count := np.isfinite(rows["z"]).any(axis=1).sum()) <= len(names):
@@ -264,7 +268,10 @@ def fit(
         dict(zip(names, np.append(values, runner.table_values).tolist(), strict=True)),
         [names[index] for index in [*vague, *(i for i in in_tables if tables and tables.vague[i])]],
         [[names[index] for index in group] for group in doubts.together(search)],
-        (search.run(np.array([each.start for each in unknowns.all])).log_likelihood, search.best.log_likelihood),
+        (
+            search.run(np.array([each.start for each in unknowns.all])).log_likelihood,
+            search.best.log_likelihood,
+        ),
         search.best.count(r.UPDATED),
         dict(Counter(list(model.channels)[index] for index in rows["sensor"][best.mask])),
         converged,

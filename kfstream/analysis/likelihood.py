@@ -40,10 +40,12 @@ class FilterRun:
     outcomes: NDArray[np.int64]  # by row, as is the next
     nis: Floats  # zero unless the reading was applied
     channels: int  # in all the readings that were applied
+    # Readings that were applied but not counted, since a vast noise made the states unknown again.
+    uncounted: int = 0
 
     @property
     def score(self) -> float:
-        return self.log_likelihood - _COST_OF_INVALID * self.count(r.INVALID)
+        return self.log_likelihood - _COST_OF_INVALID * (self.count(r.INVALID) + self.uncounted)
 
     def count(self, outcome: int) -> int:
         return int(np.count_nonzero(self.outcomes == outcome))
@@ -87,6 +89,7 @@ class Runner:
         self._all = unknowns.all
         self.table_values = np.array([each.start for each in unknowns.in_tables], np.float64)
         self.sent = [name for name, sensor in model.spec.sensors.items() if not sensor.value]
+        self._is_sent = np.isin(list(model.spec.sensors), self.sent)
         self._engines: dict[tuple[frozenset[str], int, bool], Engine] = {}
         self._fleet = ReplayFleet(engine := self._engine((), NEVER))
         each_log = batches_of(logs, self._fleet)
@@ -187,10 +190,11 @@ class Runner:
         applied = (each == r.UPDATED) & (surprises > 0)
         total = sum(engine.newest(line).log_likelihood for line in lines.values())
         channels = int(np.count_nonzero(np.isfinite(rows["z"]) & applied[:, None]))
-        done = FilterRun(
-            total if total < math.inf else -math.inf, each, np.where(applied, surprises, 0), channels
-        )
+        counted = sum(int(engine.newest(line).nis_count[self._is_sent].sum()) for line in lines.values())
+        uncounted = max(int((each == r.UPDATED).sum()) - counted - engine.model.size * len(lines), 0)
+        total = total if total < math.inf else -math.inf
+        done = FilterRun(total, each, np.where(applied, surprises, 0), channels, uncounted)
         self._on_pass(
-            done.log_likelihood if len(rows) == len(self.rows) and not done.count(r.INVALID) else -math.inf
+            done.log_likelihood if len(rows) == len(self.rows) and done.score == total else -math.inf
         )
         return done

@@ -21,7 +21,9 @@ def tuned_text(
     stays = folder is not None and folder.resolve() == path.parent.resolve()
     for name, points in model.source.get("tables", {}).items():
         table = document["tables"][name]
-        if "file" in table and (name in learnt or not (stays or Path(table["file"]).expanduser().is_absolute())):
+        if "file" in table and (
+            name in learnt or not (stays or Path(table["file"]).expanduser().is_absolute())
+        ):
             comment = table["file"].trivia.comment.lstrip("# ")
             del table["file"]
             for key, numbers in points.items():

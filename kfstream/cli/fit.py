@@ -32,7 +32,10 @@ def fit(
         ),
     ] = None,
     param: Annotated[
-        list[str] | None, Option(metavar="NAME[=VALUE]", help="Learn this parameter or table too; or give it a value. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="NAME[=VALUE]", help="Learn this parameter or table too; or give it a value. Repeatable."
+        ),
     ] = None,
     fix: Annotated[
         list[str] | None, Option(metavar="Q|R|SENSOR.R", help="Leave this noise as it is. Repeatable.")
@@ -41,7 +44,9 @@ def fit(
         list[str] | None,
         Option(metavar="NAME=VALUE", help="A parameter's value in these logs only."),
     ] = None,
-    apart: Annotated[bool, Option("--apart", help="Each log is a run of its own, with a new filter.")] = False,
+    apart: Annotated[
+        bool, Option("--apart", help="Each log is a run of its own, with a new filter.")
+    ] = False,
     filter: FilterKind = None,
     gate: Gate = None,
     *,
@@ -59,7 +64,9 @@ def fit(
     output, path = output or STANDARD_OUTPUT, find_model(model)
     refuse_overwriting([output], [path, *(log.expanduser() for log in logs)])
     given = read_params("param", [each for each in param or [] if "=" in each])
-    compiled = compile_model(model, filter=filter, gate=gate, params=given | read_params("assume", assume or []))
+    compiled = compile_model(
+        model, filter=filter, gate=gate, params=given | read_params("assume", assume or [])
+    )
     unknowns = find_unknowns(compiled, [each for each in param or [] if "=" not in each], fix or [])
     settled: list[tuple[Place, float]] = [(("params", name), value) for name, value in given.items()]
     settled += [

@@ -9,7 +9,9 @@ def read_params(flag: str, pairs: list[str]) -> dict[str, float]:
     params = {}
     for name, text in read_pairs(flag, "NAME=VALUE", pairs).items():
         try:
-            params[name] = float(text) if text[-1].isdigit() or text[-1] == '.' else read_duration(text)
+            params[name] = float(text) if text[-1].isdigit() or text[-1] == "." else read_duration(text)
         except ValueError:
-            raise ModelError(f"--{flag}: {name} should be a number or a duration, not {quoted(text)}") from None
+            raise ModelError(
+                f"--{flag}: {name} should be a number or a duration, not {quoted(text)}"
+            ) from None
     return params

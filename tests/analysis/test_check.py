@@ -136,3 +136,79 @@ def test_it_says_why_steady_has_no_gain(tmp_path):
     done = command("check", path)
     assert done.returncode == 1
     assert "The uncertainty in p does not settle" in done.stdout
+
+
+def attitude(*directions):
+    return {
+        "states": ["qw", "qx", "qy", "qz"],
+        "rotations": {"q": ["qw", "qx", "qy", "qz"]},
+        "outputs": {"heading": "yaw(q)"},
+        "initial": {"x": [1, 0, 0, 0], "P": 0.1},
+        "dynamics": {"next": ["q"], "Q": 1, "period": 1},
+        "sensors": {
+            f"s{i}": {"h": [f"unrotate(q, {v})"], "channels": [f"{axis}{i}" for axis in "xyz"], "R": 1}
+            for i, v in enumerate(directions)
+        },
+    }
+
+
+def row(text, name):
+    return next(line.removeprefix(name).split() for line in text.splitlines() if line.startswith(f"{name}  "))
+
+
+def test_a_rotation_has_three_errors_and_gravity_misses_one():
+    assert "WARNING: q about z cannot be observed" in report(attitude([0, 0, 1]))
+    text = report(attitude([0, 0, 1], [0, 1, 0]))
+    assert "WARNING" not in text
+    # One sensor sees this angle, so it is a random walk with Q = R = 1: the golden ratio.
+    assert row(text, "q about z") == row(text, "heading") == ["1.272", "0.7862"]
+
+
+@pytest.mark.parametrize(
+    "h",
+    [
+        "a*sin(t)",
+        "where(t > 5000, a, 0)",
+        "where(u > 40, a, 0)",
+        "where(a < -7, a, 0)",
+        "bend(a)",
+        "a*(u == 3)",
+    ],
+)
+def test_a_state_that_shows_only_on_another_branch_earns_no_warning(h):
+    more = {"inputs": {"u": 0}, "tables": {"bend": {"x": [-1, 20, 21], "values": [0, 0, 1]}}}
+    text = report(model("a", [0], y=h) | more)
+    assert ("WARNING" in text, "Every state can be observed, if" in text) == (False, True)
+    assert "WARNING: b cannot be observed" in report(model("ab", [0, 0], y=h) | more)
+
+
+def test_it_says_what_is_lost_while_a_condition_fails_or_is_switched_off():
+    source = model("pv", ["v", 0], gps="p", wheel="v") | {"params": {"on": 1}}
+    source["sensors"]["gps"]["when"] = "on and v < 3"
+    assert "At other times the readings miss p." in report(source)
+    text = report(source | {"params": {"on": 0}})
+    assert ("gps never holds" in text, "nothing reveals p." in text) == (True, True)
+    del source["sensors"]["wheel"]
+    assert "blind from the start" in report(source | {"params": {"on": 0}})
+
+
+def test_a_rare_reading_of_a_value_tells_less():
+    source = model("a", [0], y="a")
+    source["sensors"]["y"] |= {"value": 0, "every": 4}
+    # In the limit of short steps, the variance is sqrt(Q R every).
+    assert float(row(report(source, 1e-4), "a")[0]) == pytest.approx(2**0.5, rel=1e-3)
+
+
+def test_modes_that_interact_make_up_for_each_other_but_hypotheses_do_not():
+    modes = {"still": {"params": {"q": 0}}, "moving": {"params": {"q": 1}}}
+    source = model("a", [0], Q="q", y="a") | {"params": {"q": 0}, "modes": modes}
+    assert report(source, 1).count("WARNING: the filter will go blind") == 1
+    text = report(source | {"switching": {"dwell": 10}}, 1)
+    assert ("WARNING" in text, "Eigenvalues after a reading: 0.618034" in text) == (False, True)
+
+
+def test_a_timer_is_not_an_estimate():
+    source = model("ab", [0, 1], Q=[1, 0], y="a")
+    assert "b cannot be observed" in report(source)
+    text = report(source | {"initial": {"x": [0, 0], "P": [1, 0]}})
+    assert ("WARNING" in text, "left out: b." in text) == (False, True)

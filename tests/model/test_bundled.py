@@ -45,7 +45,13 @@ def test_new_prints_the_starter_and_loads_no_compiler():
 
 
 def test_new_lists_and_copies_the_bundled_models(tmp_path):
-    assert command("new", "--list").stdout.split() == bundled_names()
+    listing = command("new", "--list")
+    assert listing.stdout.split() == bundled_names()
+    described = dict(line.split(maxsplit=1) for line in listing.stderr.splitlines())
+    assert (list(described), described["random_walk"]) == (
+        bundled_names(),
+        "A quantity that drifts, read directly.",
+    )
     assert command("new", path := tmp_path / "mine.toml", "--from", "textbook").returncode == 0
     assert kfstream.load_model(path).to_dict() == kfstream.load_model("textbook").to_dict() | {"name": "mine"}
 

@@ -1,6 +1,5 @@
 """Outputs, modes, parameters from columns, and logs of inputs alone, against `Filter` and against algebra."""
 
-
 import numpy as np
 import polars as pl
 import pytest

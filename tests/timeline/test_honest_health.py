@@ -20,6 +20,7 @@ FAULT = range(50, 90)
 # The nonlinear systems cannot be followed at just any pace.
 PACES = {
     "aqm": ["kilohertz", "50 Hz", "gaps"],
+    "battery": ["50 Hz", "1 Hz", "irregular", "gaps"],
     "cart_pendulum": ["kilohertz", "50 Hz"],
     "vehicle": ["50 Hz", "1 Hz", "irregular", "gaps"],
     "textbook": ["1 Hz"],
