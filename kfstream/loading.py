@@ -13,6 +13,7 @@ from kfstream.model.compiled import CompiledModel, Model
 from kfstream.model.files import find_model, read_model_file
 from kfstream.model.table_files import with_tables_read
 from kfstream.plain import to_plain
+from kfstream.protocol.priors import with_inf_as_number
 
 ModelLike = Model | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -73,7 +74,7 @@ def _changed(
 
 
 def _build(content: dict[str, Any], limits: Limits) -> CompiledModel:
-    model = CompiledModel(content, limits)
+    model = CompiledModel(with_inf_as_number(content), limits)
     if model.kind == "steady" or model.is_uncertain:
         from kfstream.estimators.design import design_of
 

@@ -130,7 +130,7 @@ class AsyncClient:
         return str((await self._ask(calls.put_model(model, replace)))["name"])
 
     async def models(self) -> dict[str, dict[str, Any]]:
-        return dict((await self._ask(calls.request("models")))["models"])
+        return calls.read_models(await self._ask(calls.request("models")))
 
     async def create(
         self, id: str, *, params: Mapping[str, float] | None = None, initial: Mapping[str, Any] | None = None

@@ -93,7 +93,7 @@ class Client:
 
     def models(self) -> dict[str, dict[str, Any]]:
         """Each model's content, by name."""
-        return dict(self._ask(calls.request("models"))["models"])
+        return calls.read_models(self._ask(calls.request("models")))
 
     def create(
         self, id: str, *, params: Mapping[str, float] | None = None, initial: Mapping[str, Any] | None = None

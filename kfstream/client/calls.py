@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from kfstream.errors import MeasurementError
 from kfstream.model.files import find_model, read_model_file
 from kfstream.model.table_files import with_tables_read
+from kfstream.protocol.priors import with_inf_as_number
 
 _log = logging.getLogger(__name__)
 
@@ -54,3 +55,7 @@ def outcomes(id: str, reply: dict[str, Any]) -> Counter[str]:
 
 def content(reply: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in reply.items() if name != "ok"}
+
+
+def read_models(reply: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {name: with_inf_as_number(model) for name, model in reply["models"].items()}

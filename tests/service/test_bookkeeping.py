@@ -43,6 +43,13 @@ def test_a_refused_request_is_not_carried_out_behind_a_later_one(peer, name):
     assert peer.ask(op="list", id=f"{name}/")["ids"] == [f"{name}/a"]
 
 
+def test_an_unknown_start_goes_out_as_text_and_comes_back_as_a_number(peer, client, name):
+    client.put_model(walk(name, initial={"x": [0], "P": [np.inf]}))
+    sent = peer.ask(op="models")["models"][name]
+    assert (sent["initial"]["P"], client.models()[name]["initial"]["P"]) == (["inf"], [np.inf])
+    assert kfstream.Filter(sent).estimate.P.tolist() == [[np.inf]]
+
+
 def test_a_late_row_of_a_block_has_its_own_stamp_beside_the_filters_time(peer, name):
     peer.publish(name, {"t_ns": np.array([30, 10, 40, 20]).tobytes(), "z": np.zeros(4).tobytes()})
     block = peer.estimate()

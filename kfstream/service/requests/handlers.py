@@ -8,6 +8,7 @@ from kfstream.model.compiled import CompiledModel
 from kfstream.protocol import operations as ops
 from kfstream.protocol.estimates import Estimate, reply_fields
 from kfstream.protocol.outcomes import HEALTH
+from kfstream.protocol.priors import with_inf_as_text
 from kfstream.protocol.sharding import Fields
 from kfstream.service.core import Core
 from kfstream.service.registry import Instance, RateMeter
@@ -101,7 +102,11 @@ def query_try_model(core: Core, request: ops.PutModel, model: CompiledModel) -> 
 
 
 def query_models(core: Core, request: ops.Request) -> Fields:
-    return {"models": {name: fleet.engine.model.source for name, fleet in core.registry.fleets.items()}}
+    return {
+        "models": {
+            name: with_inf_as_text(fleet.engine.model.source) for name, fleet in core.registry.fleets.items()
+        }
+    }
 
 
 def query_list(core: Core, request: ops.AboutAny) -> Fields:
