@@ -52,7 +52,9 @@ Of the {len(peer)} trials, `imu` has the smaller total error in {total}, and the
 
 def section(data: Path) -> str:
     folder = data / "broad"
-    result = _results(folder) if folder.exists() else "The recordings were not at hand when this page was built."
+    result = (
+        _results(folder) if folder.exists() else "The recordings were not at hand when this page was built."
+    )
     return f"""## Attitude
 
 Trials of the BROAD benchmark (Laidig, Caruso, Cereatti and Seel, Data 6(7), 2021; CC BY 4.0): an IMU that is moved by

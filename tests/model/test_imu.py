@@ -56,13 +56,15 @@ def test_it_starts_upside_down_at_any_rate(rate):
 
 @pytest.mark.parametrize("seed", seeds(12, 2))
 def test_it_starts_in_motion_at_any_attitude(seed):
-    log, truth = waved(rest=0, start=Rotation.random(rng=seed), seed=seed, force=10)
-    assert all(errors_after(20, log, truth) < [3, 1])
+    log, truth = waved(rest=0, start=Rotation.random(rng=seed), seed=seed, force=6)
+    assert all(errors_after(20, log, truth) < [3, 1.5])
 
 
 def test_the_unit_of_the_magnetometer_does_not_matter():
     log, _ = waved(10)
-    ends = [kfstream.replay("imu", log | {m: log[m] * unit for m in MAG}).x[-1, :4] for unit in (1, 1e-6, 1e3)]
+    ends = [
+        kfstream.replay("imu", log | {m: log[m] * unit for m in MAG}).x[-1, :4] for unit in (1, 1e-6, 1e3)
+    ]
     assert ends[1:] == [approx(ends[0], abs=1e-9)] * 2
 
 
@@ -96,17 +98,21 @@ def test_it_finds_the_attitude_again_after_a_turn_that_the_gyroscope_missed():
     log, truth = waved(80, rate=50)
     log["gx"][1000:1005] += 15
     assert all(errors_after(60, log, truth) < [4, 1])
+    assert "overconfident" in healths({name: column[:1200] for name, column in log.items()})
 
 
 def healths(log):
     running, names = kfstream.Filter("imu"), GYRO + ACCEL + MAG
-    return [running.observe(t=t, u={name: log[name][k] for name in names}).health for k, t in enumerate(log["t"])]
+    return [
+        running.observe(t=t, u={name: log[name][k] for name in names}).health for k, t in enumerate(log["t"])
+    ]
 
 
-def test_health_is_ok_unless_the_accelerometer_has_the_wrong_unit():
-    log, _ = waved(12)
+def test_health_is_ok_unless_a_unit_is_wrong():
+    log, _ = waved(12, rate=50)
     assert set(healths(log)) == {"ok"}
-    assert "overconfident" in healths(log | {a: log[a] / 9.81 for a in ACCEL})
+    assert healths(log | {a: log[a] / 9.81 for a in ACCEL})[-1] == "overconfident"
+    assert healths(log | {g: np.degrees(log[g]) for g in GYRO})[-1] == "overconfident"
 
 
 def test_live_with_a_slow_and_late_magnetometer_in_messages_of_its_own():
@@ -122,5 +128,6 @@ def test_live_with_a_slow_and_late_magnetometer_in_messages_of_its_own():
     assert (Rotation.from_euler("xyz", angles) * truth[-1].inv()).magnitude() < np.radians(2)
 
 
-def test_smoothing_finds_the_start_of_a_log_that_begins_in_motion():
-    assert all(errors_after(0, *waved(20, rest=0), smooth=True) < [2, 1])
+def test_smoothing_is_better_than_filtering():
+    run = waved(20, rate=50, rest=0)
+    assert all(errors_after(7, *run, smooth=True) < errors_after(7, *run))

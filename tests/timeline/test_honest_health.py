@@ -25,6 +25,7 @@ PACES = {
     "textbook": ["1 Hz"],
 }
 ANY_PACE = ["kilohertz", "irregular", "hours", "any", "weekdays", "monthly"]
+WITH_READINGS = [name for name in bundled_names() if name != "imu"]  # it takes only inputs
 
 
 @pytest.fixture(autouse=True)
@@ -67,13 +68,13 @@ def check_one(name, fault, seed):
 
 
 @pytest.mark.parametrize("fault", [None, "stuck", "dead", "wild"])
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", WITH_READINGS)
 def test_ok_means_right_and_it_recovers(name, fault, request):
     for seed in range(40 if request.config.getoption("--long") else 2):
         check_one(name, fault, seed)
 
 
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", WITH_READINGS)
 def test_any_order_of_arrival_gives_the_in_order_result_through_a_fault(name):
     random = np.random.default_rng(list(name.encode()))
     for fault in ("stuck", "wild"):
