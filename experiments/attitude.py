@@ -47,7 +47,8 @@ def _results(folder: Path) -> str:
     total, inclination = (scores[:, :2] < scores[:, 3:]).sum(axis=0)
     return f"""{table(["Trial", "Total", "VQF", "Inclination", "VQF", "Total that P expects"], rows)}
 
-Of the {len(peer)} trials, `imu` has the smaller total error in {total}, and the smaller inclination error in {inclination}."""
+Of the {len(peer)} trials, `imu` has the smaller total error in {total}, and the smaller inclination
+error in {inclination}."""
 
 
 def section(data: Path) -> str:

@@ -131,3 +131,14 @@ def test_live_with_a_slow_and_late_magnetometer_in_messages_of_its_own():
 def test_smoothing_is_better_than_filtering():
     run = waved(20, rate=50, rest=0)
     assert all(errors_after(7, *run, smooth=True) < errors_after(7, *run))
+
+
+def test_any_order_of_arrival_gives_the_in_order_result():
+    log, _ = waved(3, rest=0)
+    ends, late = [], np.argsort(log["t"] + np.random.default_rng(0).uniform(0, 0.05, 300))
+    for order in (range(300), late):
+        running = kfstream.Filter("imu")
+        for k in order:
+            running.observe(t=log["t"][k], u={name: log[name][k] for name in GYRO + ACCEL + MAG})
+        ends.append(running.estimate.x.tolist())
+    assert ends[0] == ends[1]
