@@ -17,7 +17,7 @@ def angle_errors(estimate: NDArray[np.float64], truth: Rotation) -> NDArray[np.f
     """For each quaternion, the total and the inclination error in degrees."""
     error = Rotation.from_quat(estimate, scalar_first=True) * truth.inv()
     upright = error.apply([0, 0, 1])[:, 2].clip(-1, 1)
-    return np.degrees(np.column_stack([error.magnitude(), np.arccos(upright)]))
+    return np.column_stack([np.degrees(error.magnitude()), np.degrees(np.arccos(upright))])
 
 
 def score(recording: Path) -> NDArray[np.float64]:
