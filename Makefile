@@ -30,7 +30,7 @@ stress: .venv/.installed-cluster
 	$(BIN)/python -m benchmarks.long_log
 
 comparison: .venv/.installed-dev
-	$(BIN)/python -m experiments
+	$(BIN)/python -m experiments $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("kfstream needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -30,7 +30,7 @@ def test_each_of_a_fleet_keeps_its_origin_when_publish_and_the_service_start_aga
             kfstream.Client(service.address) as client,
         ):
             heard = client.subscribe("gps/d")
-            assert command("publish", log, "--connect", service.address).returncode == 0
+            assert command("publish", log, "--speed", 0, "--connect", service.address).returncode == 0
             estimates = {id: client.get(f"gps/{id}") for id in STARTS}
             first = next(heard)
     for id, estimate in estimates.items():
