@@ -27,7 +27,7 @@ sections = [
     attitude.section(recordings),
     navigation.section(recordings),
     battery.section(recordings),
-    seasonal.section(),
+    seasonal.section(recordings),
     cart.section(),
     textbook.section(),
     aqm.section(images),
