@@ -67,9 +67,7 @@ class Fleet:
         self.engine = Engine(model)
         self.timeout = model.spec.stream.timeout
         self.by_address: dict[int, Instance] = {}
-        self.packer = EstimatePacker(
-            self.engine.states, self.engine.writer.sensor_names, self.engine.optional
-        )
+        self.packer = EstimatePacker(self.engine.states, self.engine.writer.sensor_names)
         self.single = Single(self.engine, self.timeline_at)
         self._addresses: dict[str, int] = {}  # by key, for the rows of a fleet's block
         self._last_keys: tuple[list[str], Ints] | None = None  # cached, since they usually repeat
@@ -278,8 +276,16 @@ class Registry:
         self.fleets[name] = fleet
 
 
+def _state_names(model: CompiledModel) -> list[str]:
+    """The same four states have another covariance when they are a rotation."""
+    names = list(model.spec.states)
+    for start in reversed(model.space.rotations):
+        names[start : start + 4] = [f"rotation({', '.join(names[start : start + 4])})"]
+    return names
+
+
 def _carried_prior(instance: Instance, fleet: Fleet, replace: bool) -> Prior | None:
-    old_states, new_states = instance.fleet.engine.model.spec.states, fleet.engine.model.spec.states
+    old_states, new_states = (_state_names(each.engine.model) for each in (instance.fleet, fleet))
     try:
         if old_states != new_states:
             raise ModelError(f"its states were {', '.join(old_states)} and are now {', '.join(new_states)}")

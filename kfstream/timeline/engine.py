@@ -15,7 +15,8 @@ from kfstream.estimators.estimator import packed_wide, wide_of_packed
 from kfstream.estimators.gaussian import UNKNOWN_DEVIATION
 from kfstream.model.compiled import CompiledModel, Prior
 from kfstream.model.equations import blame
-from kfstream.model.spec import Section
+from kfstream.model.positions import Position, Positions, named_positions, position_fields
+from kfstream.model.spec import ModelSpec, Section
 from kfstream.native.structs import IntMatrix, Matrix, Vector
 from kfstream.protocol.measurements import PriorCovariance, Seconds
 from kfstream.protocol.outcomes import OUTCOMES
@@ -59,12 +60,21 @@ class _Overrides(BaseModel):
 class Engine:
     """Runs any number of timelines of one model."""
 
-    def __init__(self, model: CompiledModel, live: bool = True, keep_all: bool = False) -> None:
+    def __init__(
+        self,
+        model: CompiledModel,
+        live: bool = True,
+        keep_all: bool = False,
+        positions: Positions | None = None,
+    ) -> None:
+        """`positions` are the sensors that take latitude and longitude, if not those that are named for it."""
         self.model = model
-        self.rules = Rules(model, live, keep_all)
+        self.rules = Rules(
+            model, live, keep_all, named_positions(model.spec) if positions is None else positions
+        )
         self.writer = RowWriter(model, self.rules)
         self.states = len(model.spec.states)
-        self.optional = optional_fields(model)
+        self.optional = optional_fields(model.spec, self.rules.earth.shown)
         self._row_words = len(self.rules.reading.image)
         self._row_of_words = np.dtype((np.int64, (self._row_words,)))
         self.feed = feed.load()
@@ -160,14 +170,17 @@ class Engine:
         for index, mode in enumerate(prior.modes):
             line.mode_x[index], line.mode_P[index], _ = self.model.extend(mode)
         if prior.waits:
-            self._begin_history(line, x, np.diag(np.full(len(P), np.inf)), unknown[:0], NO_SENSOR - 1)
+            self._begin_history(line, x, np.diag(np.full(len(P), np.inf)), np.zeros(0), NO_SENSOR - 1)
         else:
-            self._begin_history(line, x, P, line.prior_W[: len(unknown)], NO_SENSOR - 1)
+            self._begin_history(line, x, P, packed_wide(line.prior_W[: len(unknown)]), NO_SENSOR - 1)
             if prior.modes:  # only the kernel can mix them
                 self.ask(line, BEGIN, 0)
 
     def new_results(self, rows: int) -> Results:
-        return Results(rows, self.states).with_optional(self.optional)
+        out = Results(rows, self.states).with_optional(self.optional)
+        if self.rules.earth.positions:
+            out.metres = np.empty((rows, len(self.rules.reading.z)))
+        return out
 
     def ask(self, line: Timeline, kind: int, t_ns: int, rows: int = 0) -> Results:
         """Run one request that is no measurement."""
@@ -177,9 +190,9 @@ class Engine:
         self.rules.allowance = allowance
         return out
 
-    def _begin_history(self, line: Timeline, x: Vector, P: Matrix, W: Matrix, sensor: int) -> None:
+    def _begin_history(self, line: Timeline, x: Vector, P: Matrix, extras: Vector, sensor: int) -> None:
         """Make its only row from these moments and the rest of the loaded belief."""
-        belief, extras = self.rules.belief, packed_wide(W)
+        belief = self.rules.belief
         belief.x[:], belief.P[:], belief.extra_words = x, P, len(extras)
         if len(belief.nominal_x):
             belief.nominal_x[:], belief.nominal_P[:] = x, P
@@ -244,17 +257,30 @@ class Engine:
                 if len(self.rules.timeouts) and self.rules.timeouts[index]:
                     belief.expiries[index] = was.t + self.rules.timeouts[index]
         belief.t, belief.began, belief.starting, belief.sign_is_known = was.t, was.t, 0, was.sign_is_known
+        if len(belief.tangent) == len(was.tangent):
+            belief.tangent[:] = was.tangent
         x, slope = self.model.with_past(self.model.space.nearest(was.x[:n]), prior.params, belief.u)
         P = slope @ was.P[:n, :n] @ slope.T
         extras = old.extras[(old.head + old.count - 1) % len(old.history), : was.extra_words]
         W = wide_of_packed(extras, len(was.P))[:, :n] @ slope.T
-        self._begin_history(line, x, P / 2 + P.T / 2, W[np.abs(W).any(axis=1)][: len(x)], NO_SENSOR)
+        if not self._has_modes_of(other):
+            extras = packed_wide(W[np.abs(W).any(axis=1)][: len(x)])
+        self._begin_history(line, x, P / 2 + P.T / 2, extras, NO_SENSOR)
         line.origin, line.last_outcome, line.started_at = was.t, old.last_outcome, NOTHING
         line.pace, line.last_gap = old.pace, old.last_gap
         self.rules.health_counts[line.health] -= 1
         self.rules.health_counts[OK] += 1
         line.health = OK
         return line
+
+    def _has_modes_of(self, other: "Engine") -> bool:
+        """Whether each mode's own filter and probability can go on. Otherwise all start from the mixture."""
+        new, old = (
+            (list(spec.modes.items()), spec.switching is None, spec.bounds, spec.state_periods, model.size)
+            for model in (self.model, other.model)
+            for spec in [model.spec]
+        )
+        return bool(self.model.spec.modes) and new == old and self.model.size == self.states
 
     def newest(self, line: Timeline) -> Belief:
         """The timeline's newest belief, valid until the next call to this engine."""
@@ -280,11 +306,13 @@ class Engine:
         return start
 
 
-def optional_fields(model: CompiledModel) -> OptionalFields:
+def optional_fields(spec: ModelSpec, position: Position) -> OptionalFields:
     """The optional fields that this model's estimates have."""
-    outputs, modes = list(model.spec.outputs), list(model.spec.modes)
+    outputs, modes = list(spec.outputs), list(spec.modes)
     fields = {"outputs": outputs, "outputs_var": outputs, "modes": modes}
-    return {name: keys for name, keys in fields.items() if keys}
+    return {name: keys for name, keys in fields.items() if keys} | {
+        name: [] for name in position_fields(spec, position)
+    }
 
 
 def _changed(prior: Prior, **changes: Any) -> Prior:

@@ -1,15 +1,15 @@
 """Reading the kernel's results."""
 
+from collections.abc import Sequence
 from itertools import chain
 from math import isnan
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from kfstream.errors import MeasurementError, ModelError
 from kfstream.model.compiled import CompiledModel
-from kfstream.native.structs import Ints, Matrices, Matrix, Vector
+from kfstream.native.structs import Matrix, Vector
 from kfstream.protocol.estimates import Estimate
 from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS, format_seconds
@@ -26,16 +26,24 @@ _STANDINGS = {
     r.IGNORED: "ignored",
     r.ERRATIC: "ignored",
 }
-# The columns of a result's metadata that an estimate shows.
-shown_metadata = itemgetter(r.OUTCOME, r.SEQ, r.TIME, r.STAMP, r.SENSOR, r.HEALTH)
 
 
 def optional_values(out: Results, index: int) -> dict[str, Any]:
+    """Without the plain numbers that are not known."""
     values: dict[str, Any] = {}
-    for name, keys in out.optional.items():
+    for name, keys in out.optional.items() if out.with_optional_values else ():
         row = getattr(out, name)[index].tolist()
-        values[name] = dict(zip(keys, row, strict=True)) if keys else (None if isnan(row[0]) else row[0])
+        if keys or not isnan(row[0]):
+            values[name] = dict(zip(keys, row, strict=True)) if keys else row[0]
     return values
+
+
+def in_metres(z: Sequence[float], out: Results, index: int) -> Sequence[float]:
+    """A measurement's readings, as the kernel took them if they came as a fix."""
+    if not (out.with_optional_values and "metres" in vars(out)):
+        return z
+    metres = out.metres[index, : len(z)].tolist()
+    return z if all(map(isnan, metres)) else metres
 
 
 def add_optional(estimate: Estimate, out: Results, index: int) -> Estimate:
@@ -51,10 +59,11 @@ def estimate_at(engine: Engine, out: Results, index: int, id: str) -> Estimate:
 
 def estimate_of(engine: Engine, id: str, metadata: memoryview, x: Vector, P: Matrix, nis: float) -> Estimate:
     """Without the optional fields. Passing the others by name would slow `Filter.observe`."""
-    outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
-    t_ns, known_nis = None if t_ns == r.NOTHING else t_ns, nis if nis == nis else None
-    status, sensor, health = OUTCOMES[outcome], engine.writer.sensor_names[sensor], HEALTH[health]
-    return Estimate(id, seq, t_ns, x.copy(), P.copy(), status, sensor, known_nis, stamp, None, None, health)
+    seq, t_ns, stamp = metadata[r.SEQ], metadata[r.TIME], metadata[r.STAMP]
+    status, sensor = OUTCOMES[metadata[r.OUTCOME]], engine.writer.sensor_names[metadata[r.SENSOR]]
+    time, known_nis = None if t_ns == r.NOTHING else t_ns, nis if nis == nis else None
+    health = HEALTH[metadata[r.HEALTH]]
+    return Estimate(id, seq, time, x.copy(), P.copy(), status, sensor, known_nis, stamp, None, None, health)
 
 
 def newest_estimate(engine: Engine, line: Timeline, id: str) -> Estimate:
@@ -122,14 +131,6 @@ def smooth(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:
         )
     estimate.status, estimate.reading_t_ns = "smoothed", None
     return estimate
-
-
-def smooth_all(engine: Engine, line: Timeline) -> tuple[Ints, Matrix, Matrices]:
-    """The times in a timeline's history, oldest first, with the smoothed x and P at each."""
-    check_smoothable(engine.model)
-    out = engine.ask(line, r.SMOOTH_ALL, 0, line.count)
-    count = out.count
-    return out.metadata[:count, r.TIME][::-1], out.x[:count][::-1], out.P[:count][::-1]
 
 
 def forecast(engine: Engine, line: Timeline, id: str, t_ns: int) -> Estimate:

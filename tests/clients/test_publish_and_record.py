@@ -6,6 +6,7 @@ import time
 import pytest
 
 import kfstream
+from marking import first_quick
 from serving import command, wait_until, walk
 from watching import running
 
@@ -18,6 +19,20 @@ def started(*words, **more):
 def client(service):
     with kfstream.Client(service.address) as connected:
         yield connected
+
+
+def test_parameters_go_from_a_column_to_the_service_and_a_constant_reading_takes_none(
+    service, client, tmp_path
+):
+    sensors = {"near": {"h": ["level"], "value": 0, "R": 50}, "y": {"h": ["level - at"], "R": 1}}
+    name = client.put_model(model := walk("beacons", params={"at": 0}, sensors=sensors))
+    (log := tmp_path / "log.csv").write_text("t,y,place\n1,-9,10\n1,21,-20\n2,,\n3,2,\n")
+    done = command(
+        "publish", log, "--speed", 0, "--to", name, "--map", "at=place", "--connect", service.address
+    )
+    assert "3 updated, 1 predicted" in done.stderr
+    track = kfstream.replay(model, log, map={"at": "place"})
+    assert client.get(name).x == track.x[-1] == pytest.approx(1.6, abs=0.2)
 
 
 @pytest.mark.parametrize("suffix", ["csv", pytest.param("jsonl", marks=pytest.mark.slow)])
@@ -59,7 +74,8 @@ def test_it_keeps_the_recorded_pace_and_passes_accuracies_on(service, client, tm
 
 
 @pytest.mark.parametrize(
-    "lines", [["y\n", "3\n", "5\n"], ["", '{"y": 3}\n', '{"y": 5}\n'], ["", '{"z": 3}\n', '{"z": 5}\n']]
+    "lines",
+    first_quick([["y\n", "3\n", "5\n"], ["", '{"y": 3}\n', '{"y": 5}\n'], ["", '{"z": 3}\n', '{"z": 5}\n']]),
 )
 def test_a_pipe_is_sent_line_by_line(lines, service, client):
     client.put_model(walk("piped", initial={"x": [0], "P": 1}))

@@ -1,4 +1,4 @@
-"""Which column of a table is the time, the id, and each channel, input, accuracy and true state."""
+"""Which column of a table is the time, the id, and each channel, input, parameter, accuracy and truth."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 
 from kfstream.errors import LogError, quoted, suggestion
 from kfstream.model.equations import INPUT
+from kfstream.model.positions import PLANE_CHANNELS, VERTICAL_SIGNS
 from kfstream.offline.formats.header import folded, split_unit
 from kfstream.offline.formats.log import LogTable, ReadContext
 from kfstream.offline.formats.settings import LogSettings
 from kfstream.offline.mapping.finding import SPELLINGS, find, find_time, repeated
-from kfstream.offline.mapping.slots import Slot, Slots, listed
+from kfstream.offline.mapping.slots import PARAMETER, Slot, Slots, listed
 from kfstream.offline.mapping.units import conversion, is_known, read_scale
 
 _LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
-_PLANES = (("east", "north"), ("x", "y"))
+_ALTITUDES = ("altitude", "alt", "elevation", "ele", "height")
 _LONE_VALUES = ("value", "z")
 
 
@@ -28,11 +29,17 @@ class ColumnMap:
     # The column of each slot's accuracy, and whether it holds a variance.
     noises: dict[Slot, tuple[int, bool]] = field(default_factory=dict)
     places: list[tuple[Slot, Slot]] = field(default_factory=list)  # whose columns are longitude and latitude
-    truth: dict[str, tuple[int, float]] = field(default_factory=dict)  # by state: the column, and a factor
+    altitudes: dict[int, Slot] = field(
+        default_factory=dict
+    )  # by sensor: its `up` or `down`, if a column is one
+    truth: dict[str, tuple[int, float]] = field(default_factory=dict)  # by name: the column, and a factor
+    params: dict[Slot, int] = field(default_factory=dict)
 
     def numeric(self) -> list[int]:
         pairs = [*self.noises.values(), *self.truth.values()]
-        return list(dict.fromkeys([*self.columns.values(), *(column for column, _ in pairs)]))
+        return list(
+            dict.fromkeys([*self.columns.values(), *self.params.values(), *(column for column, _ in pairs)])
+        )
 
     def used(self) -> list[int]:
         return list(
@@ -42,8 +49,19 @@ class ColumnMap:
         )
 
 
+def _ending_in(table: LogTable, columns: Sequence[int], names: Sequence[str]) -> list[int]:
+    return [i for i in columns if folded(split_unit(table.headers[i])[0]).rpartition(".")[2] in names]
+
+
 def useful_names(slots: Slots, settings: LogSettings) -> list[str]:
-    names = [*slots.short_names, *(slot.full_name for slot in slots.each), *_LATITUDES, *_LONGITUDES, "value"]
+    names = [
+        *slots.short_names,
+        *(slot.full_name for slot in slots.each),
+        *_LATITUDES,
+        *_LONGITUDES,
+        *_ALTITUDES,
+        "value",
+    ]
     return names + [name for _, name in settings.named_columns()]
 
 
@@ -79,11 +97,10 @@ class Matcher:
         self.held = {slot.sensor for key in settings.held for slot in slots.named("held", key, True)} - {
             INPUT
         }
-        for state in settings.truth:
-            if state not in slots.spec.states:
-                raise LogError(
-                    f"--truth: unknown state {quoted(state)}; {suggestion(state, slots.spec.states)}"
-                )
+        self._estimated = [*slots.spec.states, *slots.spec.outputs]
+        for name in settings.truth:
+            if name not in self._estimated:
+                raise LogError(f"--truth: unknown state {quoted(name)}; {suggestion(name, self._estimated)}")
 
     def match(self, tables: Sequence[LogTable], others: bool) -> list[ColumnMap]:
         """A column map for each table. With `others`, there are also logs that are not tables."""
@@ -100,13 +117,12 @@ class Matcher:
                 )
                 raise LogError(f"--{flag}: there is no column {quoted(name)}; {hint or 'no log is a table'}")
         column_maps = [self._column_map(table) for table in tables]
-        # A table of inputs or truth alone is of use only beside a log of readings.
-        has_readings = others or any(
-            not slot.is_input for column_map in column_maps for slot in column_map.columns
-        )
+        # A table of inputs or truth alone is of use only beside a log of readings, if the model takes any.
+        wanted = [slot for slot in self._slots.each if not slot.is_input] or self._slots.each
+        has_readings = others or any(slot in each.columns for each in column_maps for slot in wanted)
         for table, column_map in zip(tables, column_maps, strict=True):
             if not ((column_map.columns or column_map.truth) and has_readings):
-                channels = listed([slot.full_name for slot in self._slots.each if not slot.is_input])
+                channels = listed([slot.full_name for slot in wanted])
                 raise LogError(
                     f"{table.name}: no column matches a channel. Its columns are {listed(table.headers)}; "
                     f"the channels are {channels}. Name one with --map SENSOR.CHANNEL=COLUMN"
@@ -114,6 +130,12 @@ class Matcher:
             unused = [name for index, name in enumerate(table.headers) if index not in column_map.used()]
             if unused and table.time is None:
                 self._context.note(f"{table.name}: columns not used: {listed(unused)}")
+            for name in unused:
+                if name in self._slots.spec.params and name not in self._settings.map:
+                    self._context.warn(
+                        f"{table.name}: column {quoted(name)} is not used, so that parameter keeps the "
+                        f"model's value; --map {name}={name} takes it from the log"
+                    )
         if tables and not others:
             self._note_unfilled(tables, column_maps)
         return column_maps
@@ -141,7 +163,7 @@ class Matcher:
         if table.has_header or self._mapped:
             return
         names = ["t"] * (self._settings.every is None and self._settings.time != "now")
-        names += [slot.full_name for slot in self._slots.each if not slot.is_input]
+        names += [slot.full_name for slot in self._slots.each if not (slot.is_input and self._slots.senders)]
         if len(names) != len(table.headers) or self._settings.time not in (None, "now"):
             raise LogError(
                 f"{table.name}: has no header; name its {len(table.headers)} columns with "
@@ -156,8 +178,9 @@ class Matcher:
     def _column_map(self, table: LogTable) -> ColumnMap:
         mapped = {slot: find(table, name) for slot, name in self._mapped.items()}
         columns = {slot: index for slot, index in mapped.items() if index is not None}
+        params = {slot: columns.pop(slot) for slot in list(columns) if slot.sensor == PARAMETER}
         free = [index for index in range(len(table.headers)) if index not in columns.values()]
-        column_map = ColumnMap(find_time(table, free, self._slots.short_names), columns)
+        column_map = ColumnMap(find_time(table, free, self._slots.short_names), columns, params=params)
         free = [index for index in free if index not in column_map.time]
         column_map.places = [pair for pair in self._places if all(slot in columns for slot in pair)]
         if "sensor" not in self._slots.short_names and self._settings.id != "sensor":
@@ -184,17 +207,18 @@ class Matcher:
                 if not slot.is_input and len(slot.short_names) == 2
             }
         self._find_place(table, column_map, free)
+        self._find_altitude(table, column_map, free)
         column_map.id = find(table, self._settings.id) if self._settings.id else find(table, "id", free)
         for slot, (name, is_variance) in self._noises.items():
             if slot in columns and (column := find(table, name)) is not None:
                 column_map.noises[slot] = column, is_variance
         in_degrees = [slot for pair in column_map.places for slot in pair]
-        for slot in columns.keys() - in_degrees:
+        for slot in (columns | params).keys() - in_degrees:
             column_map.scales[slot] = self._scales.get(slot) or (
-                self._factor(table, columns[slot], slot.unit, slot.full_name),
+                self._factor(table, (columns | params)[slot], slot.unit, slot.full_name),
                 0,
             )
-        for state in self._slots.spec.states:
+        for state in self._estimated:
             named = self._settings.truth.get(state)
             if (column := find(table, named) if named else find(table, f"{state}_true", free)) is not None:
                 spec = self._slots.spec
@@ -235,15 +259,12 @@ class Matcher:
         open_slots = self._open(column_map)
         pairs = [
             (east, north)
-            for names in _PLANES
+            for names in PLANE_CHANNELS
             for east in open_slots
             for north in open_slots
             if east.sensor == north.sensor != INPUT and (east.short_names[0], north.short_names[0]) == names
         ]
-        ends = {index: folded(split_unit(table.headers[index])[0]).rpartition(".")[2] for index in free}
-        latitudes, longitudes = (
-            [index for index in free if ends[index] in names] for names in (_LATITUDES, _LONGITUDES)
-        )
+        latitudes, longitudes = _ending_in(table, free, _LATITUDES), _ending_in(table, free, _LONGITUDES)
         if not (pairs and latitudes and longitudes):
             return
         if len(pairs) > 1 or len(latitudes) > 1 or len(longitudes) > 1:
@@ -256,6 +277,19 @@ class Matcher:
             f"{table.name}: {table.headers[latitudes[0]]} and {table.headers[longitudes[0]]} "
             f"give {pairs[0][0].full_name} and {pairs[0][1].full_name}, in metres"
         )
+
+    def _find_altitude(self, table: LogTable, column_map: ColumnMap, free: Sequence[int]) -> None:
+        """It fills the `up` or `down` of a sensor that takes latitude and longitude, if nothing else does."""
+        sensors = [east.sensor for east, _ in column_map.places]
+        slots = [
+            s for s in self._open(column_map) if s.sensor in sensors and s.short_names[0] in VERTICAL_SIGNS
+        ]
+        found = [column for name in _ALTITUDES for column in _ending_in(table, free, [name])]
+        if len(slots) == 1 and found:
+            column_map.columns[slots[0]], column_map.altitudes[slots[0].sensor] = found[0], slots[0]
+            self._context.note(
+                f"{table.name}: {table.headers[found[0]]} gives {slots[0].full_name}, from its first value"
+            )
 
     def _claim(self, table: LogTable, column_map: ColumnMap, fits: dict[int, list[Slot]]) -> dict[Slot, int]:
         """The columns that fit just one slot, if it is still open; or several, if each row names its sensor."""

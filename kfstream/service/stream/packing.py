@@ -1,6 +1,6 @@
 """Estimates as they go on the wire."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgpack
@@ -13,13 +13,15 @@ from kfstream.protocol.outcomes import HEALTH, OUTCOMES
 from kfstream.stamps import NS
 from kfstream.timeline import records as r
 from kfstream.timeline.records import Results
-from kfstream.timeline.results import optional_values, shown_metadata
+from kfstream.timeline.results import optional_values
 
 # What an estimate repeats of its measurement: the readings by channel, and its other fields if it has any.
 Echo = tuple[Sequence[float], dict[str, Any] | None]
 _ECHOED = [name for name, form in FORMS.items() if form is Form.ECHO]
 _STATUSES, _HEALTHS = (np.array(list(map(msgpack.packb, words))) for words in (OUTCOMES, HEALTH))
 _PACKED_ZERO = msgpack.packb(0.0)
+_MAP_HEADERS = [msgpack.Packer().pack_map_header(count) for count in range(31)]
+_LARGEST_SMALL_MAP = _MAP_HEADERS[15][0]
 _BIN_32 = b"\xc6"
 _MOST_BYTES_AT_ONCE = 1 << 16
 
@@ -29,6 +31,13 @@ def echo_of(z: Sequence[float], measurement: Measurement) -> Echo:
     return z, {name: given[name] for name in _ECHOED if given[name] is not None} or None
 
 
+def _joined(first: bytes, second: bytes) -> bytes:
+    """Two packed maps as one. Up to 15 entries, a map's first byte holds their count."""
+    if first[0] > _LARGEST_SMALL_MAP or second[0] > _LARGEST_SMALL_MAP:
+        return msgpack.packb(msgpack.unpackb(first) | msgpack.unpackb(second))  # type: ignore[no-any-return]
+    return b"".join((_MAP_HEADERS[(first[0] & 15) + (second[0] & 15)], first[1:], second[1:]))
+
+
 class EstimatePacker:
     """One model's estimates as msgpack.
 
@@ -36,15 +45,10 @@ class EstimatePacker:
     a fixed size, so NumPy writes them straight into copies of one packed example.
     """
 
-    def __init__(
-        self, states: int, sensor_names: Sequence[str | None], optional: Collection[str] = ()
-    ) -> None:
+    def __init__(self, states: int, sensor_names: Sequence[str | None]) -> None:
         self._packer = msgpack.Packer(buf_size=1024)
         self._pack, self._states, self._sensor_names = self._packer.pack, states, sensor_names
-        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})[1:]
-        # `pack` puts these last, so that its map has the right count, and then replaces them with the moments.
-        self._placeholders = dict.fromkeys(("x", "P", *optional))
-        self._cut = slice(1 - len(self._pack(self._placeholders)))
+        self._example = self._pack({"x": [0.0] * states, "P": [[0.0] * states] * states})
         self._make_room(1)
 
     def _make_room(self, rows: int) -> None:
@@ -56,15 +60,17 @@ class EstimatePacker:
         self._P = np.ndarray((rows, n, n), ">f8", self._bytes, P_at, (size, row, len(_PACKED_ZERO)))
 
     def moments_of(self, x: Vector, P: Matrix, out: Results, index: int) -> bytes:
-        """A result's x, P and optional fields, as the entries of a packed map."""
+        """A result's x, P and optional fields, as a packed map."""
         values = {"x": x.tolist(), "P": P.tolist()}
-        return self._pack(values | optional_values(out, index) if out.optional else values)[1:]  # type: ignore[no-any-return]
+        return self._pack(values | optional_values(out, index) if out.optional else values)  # type: ignore[no-any-return]
 
     def moments(self, out: Results) -> Iterator[bytes]:
         """`moments_of` each result."""
         packed = self._states_and_covariances(out)
-        if out.optional:
-            return (each + self._pack(optional_values(out, index))[1:] for index, each in enumerate(packed))
+        if out.with_optional_values:
+            return (
+                _joined(each, self._pack(optional_values(out, index))) for index, each in enumerate(packed)
+            )
         return packed
 
     def _states_and_covariances(self, out: Results) -> Iterator[bytes]:
@@ -80,23 +86,22 @@ class EstimatePacker:
                 yield packed[at : at + size]  # type: ignore[misc]
 
     def pack(self, id: str, metadata: list[int], moments: bytes, nis: float, echo: Echo | None) -> bytes:
-        outcome, seq, t_ns, stamp, sensor, health = shown_metadata(metadata)
+        t_ns = metadata[r.TIME]
         fields = {
             "id": id,
-            "seq": seq,
+            "seq": metadata[r.SEQ],
             "t": t_ns / NS,
             "t_ns": t_ns,
-            "status": OUTCOMES[outcome],
-            "sensor": self._sensor_names[sensor],
+            "status": OUTCOMES[metadata[r.OUTCOME]],
+            "sensor": self._sensor_names[metadata[r.SENSOR]],
             "nis": nis if nis == nis else None,
-            "health": HEALTH[health],
+            "health": HEALTH[metadata[r.HEALTH]],
         }
         if echo is not None:
-            fields["reading_t_ns"], fields["z"] = stamp, echoed(echo[0])
+            fields["reading_t_ns"], fields["z"] = metadata[r.STAMP], echoed(echo[0])
             if echo[1]:
                 fields |= echo[1]
-        fields |= self._placeholders
-        return self._pack(fields)[self._cut] + moments  # type: ignore[no-any-return]
+        return _joined(self._pack(fields), moments)
 
     def block(self, id: str, sensor: int, block: Block, out: Results, rows: Any) -> bytes:
         """The estimate block for some rows of the results."""
@@ -115,7 +120,7 @@ class EstimatePacker:
             "reading_t_ns": metadata[:, r.STAMP].copy(),
             "z": z,
         }
-        for name, names in out.optional.items():
+        for name, names in out.optional.items() if out.with_optional_values else ():
             columns = [column.tobytes() for column in getattr(out, name)[rows].T]
             plain[name] = dict(zip(names, columns, strict=True)) if names else columns[0]
         parts = [self._packer.pack_map_header(len(plain) + len(arrays) + 2), self._pack(plain)[1:]]
