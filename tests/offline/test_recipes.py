@@ -18,7 +18,7 @@ COMMANDS = [
 ]
 pytestmark = pytest.mark.skipif(not (SHARED / "data").exists(), reason="the public logs are not in ../shared")
 
-# By log: the measurements that it holds, and where it ends (or for Udacity's, the bounds on the RMSE).
+# By model or log: the measurements that it holds, and where it ends (or for Udacity's, the bounds on the RMSE).
 EXPECTED = {
     "obj_pose-laser-radar-synthetic-input.txt": (500, [0.11, 0.11, 0.52, 0.52]),
     "2014-02-14-002-Data.csv": (300 + 276 + 1500, (51.028996, 13.737661)),
@@ -26,6 +26,8 @@ EXPECTED = {
     "Barometer.csv": (None, None),
     "around-visnjan-with-car.gpx": (104, None),
     "test1.bag": (11865 + 3952 + 989, None),
+    "examples/husky.toml": (11865 + 3952, None),
+    "berlin_ranges.csv": (20038, None),
     "nav2_turtlebot.mcap": (135, None),
     "alloy_json.mcap": (60, None),
     "alloy_ros2.mcap": (60, None),
@@ -37,6 +39,7 @@ def folder(tmp_path):
     for path in [*SHARED.glob("data/*/*.*"), SHARED / "models/lidar_radar.toml"]:
         if not path.name.startswith("LICENSE"):
             (tmp_path / path.name).symlink_to(path)
+    (tmp_path / "examples").symlink_to(Path(__file__).parents[2] / "examples")
     return tmp_path
 
 
@@ -56,7 +59,7 @@ def test_a_recipe(words, folder):
         assert "/fix.latitude" in done.stdout
         return
     summary, track = json.loads((folder / "summary.json").read_text()), pl.read_csv(folder / "track.csv")
-    count, end = EXPECTED[words[2]]
+    count, end = EXPECTED.get(words[1]) or EXPECTED[words[2]]
     assert sum(summary["outcomes"].values()) == summary["outcomes"]["updated"] == (count or len(track))
     assert (folder / words[words.index("--plot") + 1]).stat().st_size > 20_000
     if isinstance(end, list):
