@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 
 import kfstream
-from experiments.common import rms, table, variant
+from experiments.common import rms, table
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
-HEADINGS = range(0, 360, 45)
+# Not in steps of 45 degrees: those are the steps of the filter's own search, and would all give one result.
+HEADINGS = range(0, 400, 50)
 BAG_MARK, BAG_TOLERANCE = (-40.0454, -76.9988, -2.6974), 1.045
 _SINGLE_NOISES = (0.3, 1, 2, 3, 5, 10)
 
@@ -33,7 +34,7 @@ def outage_error(data: Path, wheels: int, heading: float) -> float:
         )
     given = fixes.filter(outage=0).select("t", "lat", "lon", "height")
     log = pl.concat([imu, given], how="diagonal").sort("t", maintain_order=True)
-    track = kfstream.replay(variant("ins", params=variant("ins")["params"] | {"wheels": wheels}), log)
+    track = kfstream.replay("ins", log, params={"wheels": wheels})
     withheld = fixes.filter(pl.col("outage").shift(-1) == 1, outage=1, fix=1)
     return _horizontal_rmse(track, withheld)
 
@@ -96,15 +97,15 @@ def drone_errors(data: Path) -> dict[str, tuple[float, float]]:
 def _outages(data: Path) -> str:
     errors = np.array([[outage_error(data, wheels, heading) for wheels in (0, 1)] for heading in HEADINGS])
     rows = [
-        ["`ins`, the best heading", *errors.min(axis=0)],
-        ["`ins`, the worst heading", *errors.max(axis=0)],
+        ["`ins`, the best heading", *(f"{each:.2f}" for each in errors.min(axis=0))],
+        ["`ins`, the worst heading", *(f"{each:.2f}" for each in errors.max(axis=0))],
         ["That project's own filter", 2.97, 2.35],
     ]
     return f"""## Inertial navigation through outages
 
 A 549 s drive from rtklibexplorer/GNSS_IMU (BSD-3-Clause): an IMU at 100 Hz and RTK fixes at 4 Hz. For 15 s in each 45
 the fixes are withheld. The score is the horizontal RMSE against those with an RTK fix, less each outage's last, with no
-smoothing. [`ins`](bundled/ins.md) runs with the IMU turned to each of {len(HEADINGS)} headings. It is told neither the heading,
+smoothing. [`ins`](bundled/ins.md) runs with the IMU turned to each of {len(HEADINGS)} headings, 50° apart. It is told neither the heading,
 nor the mounting, nor the accuracy of the fixes. Its noise levels were chosen on this drive.
 
 {table(["Filter", "Free (m)", "With wheels (m)"], rows)}

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.skipif(not DATA.exists(), reason="the public logs are n
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("wheels", "heading", "most"), [(0, 180, 2.9), (1, 90, 1.7)])
+@pytest.mark.parametrize(("wheels", "heading", "most"), [(0, 200, 2.9), (1, 100, 1.7)])
 def test_ins_bridges_the_outages(wheels, heading, most):
     assert navigation.outage_error(DATA, wheels, heading) < most
 

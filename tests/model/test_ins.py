@@ -10,10 +10,8 @@ from marking import first_quick
 ORDINARY, OUTAGE = {"noise": 3, "fixes": 1}, (90, 105)
 
 
-def replayed(trip, wheels=0, **options):
-    source = kfstream.load_model("ins").to_dict()
-    source["params"]["wheels"] = wheels
-    return kfstream.replay(source, trip.log, **options)
+def replayed(trip, wheels=0):
+    return kfstream.replay("ins", trip.log, params={"wheels": wheels})
 
 
 def scores(trip, track, during):
@@ -25,7 +23,7 @@ def scores(trip, track, during):
 
 @pytest.mark.parametrize(
     ("kind", "settings"),
-    first_quick([("walk", {"rate": 50}), ("walk", {"rest": 10}), ("walk", {"rate": 500}), ("drive", {"antenna": 0.7})]),
+    first_quick([("walk", {"rate": 50}), ("walk", {"rest": 10}), ("walk", {"rate": 250}), ("drive", {"antenna": 0.7})]),
 )
 def test_with_rtk_it_finds_the_attitude_and_bridges_an_outage(kind, settings):
     trip = journey(kind, 0, outage=OUTAGE, **settings)
@@ -52,13 +50,18 @@ def test_wheels_help_after_a_long_wait_however_the_imu_is_mounted(seed):
     assert rolling[1] < 2
 
 
-@pytest.mark.parametrize("fault", ["degrees", "stuck"])
-def test_an_imu_that_is_wrong_is_not_ok(fault):
+def test_a_gyro_in_degrees_is_not_ok():
     trip = journey("drive", 0, rate=20, seconds=60)
-    for name in ("gx", "gy", "gz"):
-        if fault == "degrees":
-            trip.log[name] = np.degrees(trip.log[name])
-        else:
-            trip.log[name] = np.where(trip.log["t"] > 40, np.nan, trip.log[name])
-            trip.log["a" + name[1]] = np.where(trip.log["t"] > 40, np.nan, trip.log["a" + name[1]])
+    trip.log |= {name: np.degrees(trip.log[name]) for name in ("gx", "gy", "gz")}
     assert "ok" not in replayed(trip).summary["health"]
+
+
+def test_while_the_imu_is_silent_the_attitude_is_not_claimed_and_then_it_is_found_again():
+    trip = journey("drive", 0, rate=20, seconds=90)
+    for name in ("gx", "gy", "gz", "ax", "ay", "az"):
+        trip.log[name][(trip.log["t"] > 40) & (trip.log["t"] < 65)] = np.nan
+    track = replayed(trip)
+    errors, at = trip.errors(track)[1], track.t > 42
+    deviations = np.degrees(2 * np.sqrt(track.P[at, 6:10, 6:10].trace(axis1=1, axis2=2)))
+    assert (errors[at] < 3 * deviations).all()
+    assert errors[-1] < 3
