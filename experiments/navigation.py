@@ -29,9 +29,7 @@ def outage_error(data: Path, wheels: int, heading: float) -> float:
     imu, fixes = (pl.read_csv(data / f"gnss_imu/drive_{name}.csv") for name in ("imu", "gnss"))
     cos, sin = np.cos(np.radians(heading)), np.sin(np.radians(heading))
     for x, y in (("gx", "gy"), ("ax", "ay")):
-        imu = imu.with_columns(
-            **{x: cos * pl.col(x) + sin * pl.col(y), y: cos * pl.col(y) - sin * pl.col(x)}
-        )
+        imu = imu.with_columns(**{x: cos * pl.col(x) + sin * pl.col(y), y: cos * pl.col(y) - sin * pl.col(x)})
     given = fixes.filter(outage=0).select("t", "lat", "lon", "height")
     log = pl.concat([imu, given], how="diagonal").sort("t", maintain_order=True)
     track = kfstream.replay("ins", log, params={"wheels": wheels})
@@ -105,8 +103,8 @@ def _outages(data: Path) -> str:
 
 A 549 s drive from rtklibexplorer/GNSS_IMU (BSD-3-Clause): an IMU at 100 Hz and RTK fixes at 4 Hz. For 15 s in each 45
 the fixes are withheld. The score is the horizontal RMSE against those with an RTK fix, less each outage's last, with no
-smoothing. [`ins`](bundled/ins.md) runs with the IMU turned to each of {len(HEADINGS)} headings, 50° apart. It is told neither the heading,
-nor the mounting, nor the accuracy of the fixes. Its noise levels were chosen on this drive.
+smoothing. [`ins`](bundled/ins.md) runs with the IMU turned to each of {len(HEADINGS)} headings, 50° apart.
+It is told neither the heading, nor the mounting, nor the accuracy of the fixes. Its settings were chosen on this drive.
 
 {table(["Filter", "Free (m)", "With wheels (m)"], rows)}
 """
@@ -126,9 +124,9 @@ The smartLoc drive through Berlin, from TUC-ProAut/libRSF (CC BY-SA 4.0). Many o
 def _bag(data: Path) -> str:
     return f"""## robot_localization's own test
 
-That project (BSD) tests its EKF on `test1.bag`, a drive of a Husky robot: the last position must be within {BAG_TOLERANCE} m
-of a mark. The mark is its own earlier result, and not the truth. `examples/husky.toml`, straight from the bag, ends
-{bag_miss(data):.2f} m from it.
+That project (BSD) tests its EKF on `test1.bag`, a drive of a Husky robot: the last position must be within
+{BAG_TOLERANCE} m of a mark. The mark is its own earlier result, and not the truth. `examples/husky.toml`,
+straight from the bag, ends {bag_miss(data):.2f} m from it.
 """
 
 
@@ -137,7 +135,8 @@ def _drone(data: Path) -> str:
     return f"""## A drone that manoeuvres
 
 A real track from dstl/Stone-Soup (MIT), with 10 m of simulated noise. `examples/drone.toml` has a mode for straight
-flight and one for turns. The single filter has the best of {len(_SINGLE_NOISES)} noise levels. The score is the horizontal RMSE.
+flight and one for turns. The single filter has the best of {len(_SINGLE_NOISES)} noise levels.
+The score is the horizontal RMSE.
 
 {table(["Filter", "kfstream (m)", "FilterPy (m)"], rows)}
 """

@@ -36,7 +36,9 @@ def journey(kind, seed, *, rate=100, noise=0.01, fixes=4, rest=0, seconds=120, a
     if kind == "walk":
         speed = going * (1.3 + 0.15 * np.sin(11 * t))
         climb = going * 0.2 * np.cos(11 * t)
-        swaying = [_wander(moved, random, size, 8) + _wander(moved, random, 0.04, 1) for size in (0.7, 0.15, 0.15)]
+        swaying = [
+            _wander(moved, random, size, 8) + _wander(moved, random, 0.04, 1) for size in (0.7, 0.15, 0.15)
+        ]
         body, mount = [course + swaying[0], *swaying[1:]], Rotation.random(random_state=seed)
     else:
         speed = going * (12 + _wander(moved, random, 3, 40))
@@ -45,12 +47,19 @@ def journey(kind, seed, *, rate=100, noise=0.01, fixes=4, rest=0, seconds=120, a
         mount = Rotation.from_euler("ZYX", [random.uniform(0, 7), *random.normal(0, 0.1, 2)])
     attitude = Rotation.from_euler("ZYX", np.transpose(body)) * mount
     velocity = np.transpose([speed * np.cos(course), speed * np.sin(course), -climb])
-    position = (np.cumsum(velocity, axis=0) - velocity / 2) * TICK + attitude.apply(random.normal(0, antenna, 3))
+    position = (np.cumsum(velocity, axis=0) - velocity / 2) * TICK + attitude.apply(
+        random.normal(0, antenna, 3)
+    )
 
     each = round(1 / rate / TICK)
     stamps = np.arange(each, len(t), each)
     gained = np.cumsum(attitude.inv().apply(np.gradient(velocity, TICK, axis=0) - [0, 0, 9.8]), axis=0)
-    imu = np.hstack([(attitude[stamps - each].inv() * attitude[stamps]).as_rotvec() * rate, (gained[stamps] - gained[stamps - each]) / each])
+    imu = np.hstack(
+        [
+            (attitude[stamps - each].inv() * attitude[stamps]).as_rotvec() * rate,
+            (gained[stamps] - gained[stamps - each]) / each,
+        ]
+    )
     imu = imu * random.normal(1, 0.003, 6) + random.normal(0, [0.005] * 3 + [0.08] * 3)
     imu += random.normal(0, [3e-4] * 3 + [5e-3] * 3, imu.shape) * rate**0.5
     fixed = np.arange(3, len(t), round(1 / fixes / TICK))

@@ -156,7 +156,9 @@ class CompiledModel:
         firsts = len(self.equations.firsts)
         for stand_in in (np.zeros(firsts), np.linspace(0.5, 1, firsts), np.linspace(1e3, 2, firsts)):
             x, _, P = self.code.evaluate(index, [], stand_in, params)
-            if np.isfinite(x).all() and (not firsts or all(x[at : at + 4].any() for at in self.space.rotations)):
+            if np.isfinite(x).all() and (
+                not firsts or all(x[at : at + 4].any() for at in self.space.rotations)
+            ):
                 break
         else:
             raise ModelError("initial.x: has an entry that is not a finite number")

@@ -23,7 +23,9 @@ def scores(trip, track, during):
 
 @pytest.mark.parametrize(
     ("kind", "settings"),
-    first_quick([("walk", {"rate": 50}), ("walk", {"rest": 10}), ("walk", {"rate": 250}), ("drive", {"antenna": 0.7})]),
+    first_quick(
+        [("walk", {"rate": 50}), ("walk", {"rest": 10}), ("walk", {"rate": 250}), ("drive", {"antenna": 0.7})]
+    ),
 )
 def test_with_rtk_it_finds_the_attitude_and_bridges_an_outage(kind, settings):
     trip = journey(kind, 0, outage=OUTAGE, **settings)
@@ -65,3 +67,20 @@ def test_while_the_imu_is_silent_the_attitude_is_not_claimed_and_then_it_is_foun
     deviations = np.degrees(2 * np.sqrt(track.P[at, 6:10, 6:10].trace(axis1=1, axis2=2)))
     assert (errors[at] < 3 * deviations).all()
     assert errors[-1] < 3
+
+
+def test_fixes_that_arrive_late_give_the_in_order_result():
+    log, messages = journey("walk", 0, rate=20, seconds=10).log, []
+    for t, *values in zip(*log.values(), strict=True):
+        if np.isnan(values[0]):
+            messages.append({"t": t, "sensor": "gps", "z": values[6:]})
+        else:
+            messages.append({"t": t, "u": dict(zip(list(log)[1:7], values[:6], strict=True))})
+    ends = []
+    for delay in (0, 0.3):
+        running = kfstream.Filter("ins")
+        for each in sorted(messages, key=lambda each: each["t"] + delay * ("z" in each)):
+            running.observe(**each)
+        ends.append((running.estimate.x.tolist(), running.estimate.health))
+    assert ends[0] == ends[1]
+    assert ends[0][1] == "ok"

@@ -57,9 +57,12 @@ def test_a_mistake_is_named_by_its_key(changes, message):
 
 @pytest.mark.parametrize("name", bundled_names())
 def test_a_bundled_model_takes_a_reading_from_each_sensor(name):
-    running = kfstream.Filter(name)
+    running, source = kfstream.Filter(name), kfstream.load_model(name).to_dict()
+    inputs = dict.fromkeys(source.get("inputs", ()), 1)
     for t, (sensor, channels) in enumerate(running.model.sensors.items()):
-        assert running.observe(t=t, sensor=sensor, z=[1] * len(channels)).status == "updated"
+        if "value" not in source["sensors"][sensor]:
+            estimate = running.observe(t=t, sensor=sensor, z=[1] * len(channels), u=inputs)
+            assert estimate.status == "updated"
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,8 @@ PACES = {
     "vehicle": ["50 Hz", "1 Hz", "irregular", "gaps"],
     "textbook": ["1 Hz"],
 }
+# Those with a rotation are driven by an IMU, and have simulations of their own.
+SIMULATED = [name for name in bundled_names() if "rotations" not in bundled(name).to_dict()]
 ANY_PACE = ["kilohertz", "irregular", "hours", "any", "weekdays", "monthly"]
 
 
@@ -67,13 +69,13 @@ def check_one(name, fault, seed):
 
 
 @pytest.mark.parametrize("fault", [None, "stuck", "dead", "wild"])
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", SIMULATED)
 def test_ok_means_right_and_it_recovers(name, fault, request):
     for seed in range(40 if request.config.getoption("--long") else 2):
         check_one(name, fault, seed)
 
 
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", SIMULATED)
 def test_any_order_of_arrival_gives_the_in_order_result_through_a_fault(name):
     random = np.random.default_rng(list(name.encode()))
     for fault in ("stuck", "wild"):
