@@ -32,6 +32,7 @@ EXPECTED = {
     "alloy_json.mcap": (60, None),
     "alloy_ros2.mcap": (60, None),
 }
+ONLY_INPUTS = {"berlin_ranges.csv": 1372}  # the rows of odometry
 
 
 @pytest.fixture
@@ -46,7 +47,7 @@ def folder(tmp_path):
 def case(words):
     """Each plot takes seconds, so the quick run keeps to a few."""
     name = words[2] if words[0] == "replay" else words[0]
-    is_quick = name.endswith(("inspect", ".gpx", ".bag"))
+    is_quick = name.endswith(("inspect", ".gpx", ".bag")) and not words[1].startswith("examples/")
     return pytest.param(words, id=name, marks=() if is_quick else pytest.mark.slow)
 
 
@@ -60,7 +61,8 @@ def test_a_recipe(words, folder):
         return
     summary, track = json.loads((folder / "summary.json").read_text()), pl.read_csv(folder / "track.csv")
     count, end = EXPECTED.get(words[1]) or EXPECTED[words[2]]
-    assert sum(summary["outcomes"].values()) == summary["outcomes"]["updated"] == (count or len(track))
+    readings = sum(summary["outcomes"].values()) - ONLY_INPUTS.get(words[2], 0)
+    assert readings == summary["outcomes"]["updated"] == (count or len(track))
     assert (folder / words[words.index("--plot") + 1]).stat().st_size > 20_000
     if isinstance(end, list):
         assert (np.array(list(summary["rmse"].values())) <= end).all()
