@@ -53,7 +53,7 @@ def bag_miss(data: Path) -> float:
 
 
 def _filterpy_error(model: dict[str, Any], log: pl.DataFrame, noises: list[float]) -> float:
-    from filterpy.kalman import IMMEstimator, KalmanFilter
+    from filterpy.kalman import IMMEstimator, KalmanFilter  # type: ignore[import-untyped]
 
     F, G = (np.array(model["dynamics"][key], float) for key in "FG")
     filters = [KalmanFilter(4, 2) for _ in noises]
@@ -94,7 +94,7 @@ def drone_errors(data: Path) -> dict[str, tuple[float, float]]:
 
 def _outages(data: Path) -> str:
     errors = np.array([[outage_error(data, wheels, heading) for wheels in (0, 1)] for heading in HEADINGS])
-    rows = [
+    rows: list[list[Any]] = [
         ["`ins`, the best heading", *(f"{each:.2f}" for each in errors.min(axis=0))],
         ["`ins`, the worst heading", *(f"{each:.2f}" for each in errors.max(axis=0))],
         ["That project's own filter", 2.97, 2.35],

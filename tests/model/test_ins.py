@@ -85,3 +85,10 @@ def test_fixes_that_arrive_late_give_the_in_order_result():
         ends.append((running.estimate.x.tolist(), running.estimate.health))
     assert ends[0] == ends[1]
     assert ends[0][1] == "ok"
+
+
+@pytest.mark.slow
+def test_wheels_wait_for_a_receiver_that_starts_late():
+    trip = journey("drive", 2, rate=20, seconds=180, rest=70, outage=(0, 50), **ORDINARY)
+    track = replayed(trip, wheels=1)
+    assert (scores(trip, track, (120, 180))[0] < 3 * 2**0.5, track.summary["health"]) == (True, {"ok": 1})
