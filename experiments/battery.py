@@ -58,7 +58,8 @@ def section(data: Path) -> str:
 
 Drive cycles of one cell, from P. Kollmeyer's "Panasonic 18650PF Li-ion Battery Data" (Mendeley Data V1, 2018,
 doi:10.17632/wykht8y7tg.1, CC BY 4.0), resampled to 1 s. `battery` is told nothing of the start, and its current is
-{_BIAS * 1000:g} mA too high. The score is the RMSE against the tester's count, in points of charge, after the first {_SETTLING} s.
+{_BIAS * 1000:g} mA too high. The score is the RMSE against the tester's count, in points of charge,
+after the first {_SETTLING} s.
 
 For a cycle that is left out, `fit` learns the tables afresh from the other four. The model's noise and time constants
 were chosen with all five in view. There is only one cycle at each cold temperature, so the one at 10 °C is left out

@@ -14,9 +14,7 @@ from experiments.common import table
 from experiments.fitting import run_fit
 
 _WEEK = 7 * 86400
-# The peer starts at zero with a variance of 1e6. Its exact diffuse start loses all its digits on this model.
-_OFFSET = 316.0
-_START = 104  # weeks in which the states are still nearly unknown
+_START = 52  # weeks in which the states are still nearly unknown
 
 
 def series() -> dict[str, Any]:
@@ -24,10 +22,18 @@ def series() -> dict[str, Any]:
     return {"t": np.arange(len(values)) * float(_WEEK), "value": values}
 
 
-def _peer(values: Any, season: float) -> Any:
-    waves = [{"period": season / _WEEK, "harmonics": 3}]
-    peer = UnobservedComponents(values - _OFFSET, "local linear trend", freq_seasonal=waves)
-    peer.loglikelihood_burn = _START
+def _units(params: dict[str, float]) -> Any:
+    """Of the peer's states in ours. Its trend is for a week."""
+    return np.array([1, params["season"] / _WEEK, *[1] * 6])
+
+
+def _peer(values: Any, params: dict[str, float]) -> Any:
+    """With our prior. A wide one stands for the unknown level, so the first reading does not count."""
+    waves = [{"period": params["season"] / _WEEK, "harmonics": 3}]
+    peer = UnobservedComponents(values, "local linear trend", freq_seasonal=waves)
+    variances = kfstream.Filter("seasonal", params=params).estimate.P.diagonal().clip(max=1e10)
+    peer.ssm.initialize_known(values[0] * np.eye(8)[0], np.diag(variances / _units(params) ** 2))
+    peer.loglikelihood_burn = 1
     return peer
 
 
@@ -41,19 +47,11 @@ def _variances(params: dict[str, float]) -> Any:
 def differences(params: dict[str, float]) -> dict[str, float]:
     """The largest in each part, in ppm, with the same noise in both; and that of the log-likelihoods."""
     log = series()
-    theirs = _peer(log["value"], params["season"]).smooth(_variances(params))
-    units = np.array([1, params["season"] / _WEEK, *[1] * 6])
-    found = {}
+    theirs, found = _peer(log["value"], params).smooth(_variances(params)), {}
     for name, states in (("Filtered", theirs.filtered_state), ("Smoothed", theirs.smoothed_state)):
         track = kfstream.replay("seasonal", log, params=params, smooth=name == "Smoothed", time_unit="s")
-        found[f"{name} states"] = float(
-            np.abs(track.x - states.T * units - _OFFSET * np.eye(8)[0])[_START:].max()
-        )
-    # The two count the readings that find the unknown states differently, so the start is left out.
-    start = {key: column[:_START] for key, column in log.items()}
-    early = kfstream.replay("seasonal", start, params=params, time_unit="s").summary["log_likelihood"]
-    found["Log-likelihood"] = abs(track.summary["log_likelihood"] - early - theirs.llf)
-    return found
+        found[f"{name} states"] = float(np.abs(track.x - states.T * _units(params))[_START:].max())
+    return found | {"Log-likelihood": float(abs(track.summary["log_likelihood"] - theirs.llf))}
 
 
 def fitted() -> dict[str, float]:
@@ -66,7 +64,7 @@ def fitted() -> dict[str, float]:
 
 def section(data: Path) -> str:
     params = fitted()
-    peer = _peer(series()["value"], params["season"])
+    peer = _peer(series()["value"], params)
     theirs = peer.fit(ours := _variances(params), method="powell", disp=False).params
     rows = [
         [name, *each.tolist(), f"{peer.loglike(each):.2f}"]
@@ -76,13 +74,13 @@ def section(data: Path) -> str:
 
 The weekly CO₂ at Mauna Loa from 1958 to 2001, as statsmodels ships it (Keeling and Whorf; public domain). The peer is
 its `UnobservedComponents`, with a local linear trend and three harmonics. `fit` starts from the
-bundled values. statsmodels searches on from its result, and gives the log-likelihood of both after the first two years. The variances are for
+bundled values. statsmodels searches on from its result, and gives the log-likelihood of both. The variances are for
 one week.
 
 {table(["Learnt by", "Reading", "Level", "Trend", "Season", "Log-likelihood"], rows)}
 
-With our values in both, these are the largest differences after the first two years. They are not zero because the
-trend of `seasonal` drifts all through a week, and that of statsmodels at its end.
+With our values in both, these are the largest differences, for the states after the first year. They are not
+zero because the trend of `seasonal` drifts all through a week, and that of statsmodels at its end.
 
 {table(["In", "Difference (states in ppm)"], differences(params).items())}
 """

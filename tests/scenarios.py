@@ -131,6 +131,8 @@ def scenario(name, times, random, fault=None, during=range(0), sensors=None):
                 }[fault]
             last[sensor] = z
             readings[-1].append({"t": float(t), "sensor": str(sensor), "z": z.tolist()})
+            if name == "battery":  # it waits for its first current
+                readings[-1][-1]["u"] = {"current": 0.0}
     return Scenario(times, states[:, : len(model.spec.states)], readings)
 
 

@@ -161,7 +161,8 @@ class Check:
         if self._unused:
             yield f"With that sensor left out, nothing reveals {listed(self._unused)}."
         if not (hidden := [state for state in hidden if state not in self._unused]):
-            yield f"Every {'other ' * bool(self._unused)}state can be observed{f', if {self._proviso(self._best)}' * bool(at_first)}."
+            proviso = f", if {self._proviso(self._best)}" * bool(at_first)
+            yield f"Every {'other ' * bool(self._unused)}state can be observed{proviso}."
         else:
             yield f"WARNING: {listed(hidden)} cannot be observed from {listed(names)}."
             if mixed := [state for state in self._states_in(structure.seen) if state in hidden]:

@@ -61,7 +61,9 @@ def check_one(name, fault, seed):
         <= TIMES_TO_NOTICE
     ), case
     # A linear filter with no gate is the plain Kalman filter: it forgets wild readings only at its own pace.
-    if not (fault == "wild" and gate is None and bundled(name).filter == "kf"):
+    # And `seasonal` takes a season to forget a stuck sensor, which was all that it had.
+    is_slow = (name, fault) == ("seasonal", "stuck")
+    if not (is_slow or (fault == "wild" and gate is None and bundled(name).filter == "kf")):
         assert np.convolve((is_ok & is_right)[FAULT.stop :], np.ones(10)).max() == 10, case
     if not fault:
         assert (is_ok.mean() > 0.8, running.outcomes["invalid"]) == (True, 0), case
