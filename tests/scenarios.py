@@ -143,4 +143,4 @@ def deviations(name, estimate, truth):
         index = bundled(name).states.index(state)
         error[index] = math.remainder(error[index], period)
     # A float cannot hold a position of 1e15 m to within a metre.
-    return np.abs(error) / np.sqrt(estimate.P.diagonal() + (1e-14 * truth) ** 2)
+    return np.abs(error) / np.sqrt(estimate.P.diagonal() + (1e-14 * truth) ** 2 + 1e-300)

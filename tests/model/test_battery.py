@@ -46,6 +46,13 @@ def test_a_gap_in_which_the_cell_was_charged_is_no_loss():
     assert kfstream.replay("battery", log).x[-1, 0] == pytest.approx(0.9, abs=0.02)
 
 
+def test_the_higher_voltage_of_a_long_charge_does_not_mislead_it():
+    current = np.repeat([0, -1.0], [1000, 4000])
+    soc, voltage = cell(0.4, current)
+    log = {"t": np.arange(5000), "current": current, "voltage": voltage + np.clip(soc - 0.4, 0, 0.1)}
+    assert kfstream.replay("battery", log).x[-1, 0] == pytest.approx(soc[-1], abs=0.01)
+
+
 @needs_recordings
 def test_the_bundled_tables_follow_a_real_cell():
     assert max(battery.errors("battery", RECORDINGS, "25C_us06")) < 0.5
