@@ -131,6 +131,8 @@ def scenario(name, times, random, fault=None, during=range(0), sensors=None):
                 }[fault]
             last[sensor] = z
             readings[-1].append({"t": float(t), "sensor": str(sensor), "z": z.tolist()})
+            if name == "battery":  # it waits for its first current
+                readings[-1][-1]["u"] = {"current": 0.0}
     return Scenario(times, states[:, : len(model.spec.states)], readings)
 
 
@@ -141,4 +143,4 @@ def deviations(name, estimate, truth):
         index = bundled(name).states.index(state)
         error[index] = math.remainder(error[index], period)
     # A float cannot hold a position of 1e15 m to within a metre.
-    return np.abs(error) / np.sqrt(estimate.P.diagonal() + (1e-14 * truth) ** 2)
+    return np.abs(error) / np.sqrt(estimate.P.diagonal() + (1e-14 * truth) ** 2 + 1e-300)
