@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from kfstream.cli.log_settings import read_pairs, with_log_settings
+from kfstream.cli.log_settings import with_log_settings
 from kfstream.cli.options import FilterKind, Gate, LogPaths, ModelName
+from kfstream.cli.params import read_params
 from kfstream.cli.progress import progress_bars
-from kfstream.errors import LogError, ModelError, quoted
+from kfstream.errors import LogError
 from kfstream.offline.formats.output import STANDARD_OUTPUT, refuse_overwriting, whole_file
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def replay(
         raise LogError(f"{plot}: end a plot's name with .png, .svg or .pdf")
     inputs = [find_model(model), *(log.expanduser() for log in logs)]
     refuse_overwriting([path for path in (output, summary, plot) if path], inputs)
-    compiled = compile_model(model, filter=filter, gate=gate, params=_params(param or []))
+    compiled = compile_model(model, filter=filter, gate=gate, params=read_params("param", param or []))
     # All are opened first, so that a wrong path is found before a long run, and spoils none.
     with ExitStack() as stack:
         summary_file, plot_file = (
@@ -102,16 +103,6 @@ def replay(
     if results["rmse"]:
         _log.info("RMSE: %s", ", ".join(f"{state} {error:.4g}" for state, error in results["rmse"].items()))
     require_some_applied(results["outcomes"])
-
-
-def _params(pairs: list[str]) -> dict[str, float]:
-    params = {}
-    for name, text in read_pairs("param", "NAME=VALUE", pairs).items():
-        try:
-            params[name] = float(text)
-        except ValueError:
-            raise ModelError(f"--param: {name} should be a number, not {quoted(text)}") from None
-    return params
 
 
 def _for_json(value: Any) -> Any:

@@ -5,7 +5,7 @@ import math
 from kfstream.estimators.estimator import Estimator
 from kfstream.estimators.gaussian import wide_variance
 from kfstream.estimators.sensor import Sensor, evaluate_sensor, innovate
-from kfstream.estimators.state_space import displace, normalise, subtract
+from kfstream.estimators.state_space import displace, limit_rotations, normalise, subtract
 from kfstream.native.arrays import copy
 from kfstream.native.jit import kernel, noinline
 from kfstream.native.linalg import all_finite, dot
@@ -44,6 +44,7 @@ def widen(
                 P[i, i] *= _MARGIN * wanted / variance
             elif sees[i] and P[i, i] > 0:
                 P[i, i] = min(P[i, i] * (wanted / variance), est.kept.P[i, i] * most_growth + prior_P[i, i])
+    limit_rotations(method.dynamics.space, P, est.kept.P)
 
 
 @kernel

@@ -175,3 +175,11 @@ def shorten_to_bounds(space: StateSpace, x: Vector, P: Matrix, step: Vector) -> 
         excess = reached - min(max(reached, space.lower[i]), space.upper[i])
         if excess != 0 and math.isfinite(excess) and P[state, state] > 0:
             add_scaled(step, -excess / P[state, state], P[state])
+
+
+@kernel
+def limit_rotations(space: StateSpace, widened: Matrix, before: Matrix) -> None:
+    """A rotation cannot be more than half a turn wrong, and a larger variance would only make the next steps wild."""
+    for start in space.rotations:
+        for i in range(start + 1, start + 4):
+            widened[i, i] = min(widened[i, i], before[i, i] + math.pi**2)

@@ -130,3 +130,18 @@ def test_an_unknown_heading_is_searched_for(heading):
         model, [{"t": k, "z": truth.inv().apply([UP, NORTH]).ravel().tolist()} for k in range(8)]
     )
     assert errors(track, truth)[-1] == approx([0, 0, 0], abs=0.01)
+
+
+def test_a_lock_out_leaves_a_rotation_at_most_half_a_turn_uncertain():
+    running = kfstream.Filter(
+        {
+            "states": ["qw", "qx", "qy", "qz"],
+            "rotations": {"q": ["qw", "qx", "qy", "qz"]},
+            "initial": {"x": [1, 0, 0, 0], "P": 1e-6},
+            "dynamics": {"rate": [0, 0, 0, 0], "Q": 0},
+            "sensors": {"tilt": {"h": ["roll(q)"], "R": 1e-6, "gate": 0.999}},
+        }
+    )
+    largest = max(running.observe(t=t, z=2 * (t > 20)).P[1, 1] for t in range(40))
+    assert 1 < largest < (np.pi**2 + 1e-5) / 4
+    assert running.estimate.x == approx([np.cos(1), np.sin(1), 0, 0], abs=1e-2)
