@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 import kfstream
 from experiments.attitude import angle_errors
 from experiments.common import rms
-from marking import seeds, slow
+from marking import first_quick, slow
 
 FIELD, BIAS = np.array([0, 20, -44.0]), np.array([0.01, -0.015, 0.008])
 GYRO, ACCEL, MAG = (["gx", "gy", "gz"], ["ax", "ay", "az"], ["mx", "my", "mz"])
@@ -54,7 +54,7 @@ def test_it_starts_upside_down_at_any_rate(rate):
     assert all(errors_after(2, *waved(rate=rate)) < [2, 1])
 
 
-@pytest.mark.parametrize("seed", seeds(12, 2))
+@pytest.mark.parametrize("seed", first_quick(range(12), 2))
 def test_it_starts_in_motion_at_any_attitude(seed):
     log, truth = waved(rest=0, start=Rotation.random(rng=seed), seed=seed, force=6)
     assert all(errors_after(20, log, truth) < [3, 1.5])
