@@ -59,6 +59,13 @@ def test_a_gyro_in_degrees_is_not_ok():
     assert "ok" not in replayed(trip).summary["health"]
 
 
+def test_an_attitude_that_is_lost_for_good_is_not_ok():
+    trip = journey("drive", 0, rate=20, seconds=150)
+    trip.log["gx"] += 1.5 * ((trip.log["t"] > 50) & (trip.log["t"] <= 51))
+    track = replayed(trip)
+    assert trip.errors(track)[1][-1] < 10 or "ok" not in track.summary["health"]
+
+
 def test_while_the_imu_is_silent_the_attitude_is_not_claimed_and_then_it_is_found_again():
     trip = journey("drive", 0, rate=20, seconds=90)
     for name in ("gx", "gy", "gz", "ax", "ay", "az"):
