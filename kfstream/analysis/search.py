@@ -134,9 +134,17 @@ class Maximiser:
                 -(gain(both) + gain(-both) + curvature[i, i] + curvature[j, j]) / 2
             )
         sizes, directions = np.linalg.eigh(curvature)
-        for damping in (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1):
-            step = directions @ (directions.T @ (up - down) / 2 / (np.abs(sizes) + damping))
+
+        def try_step(slope: Floats, damping: float) -> None:
+            step = directions @ (directions.T @ slope / (np.abs(sizes) + damping))
             gain(step / max(np.abs(step * widths).max() / 3, 1))
+
+        for damping in (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1):
+            try_step((up - down) / 2, damping)
+        if (
+            self.best.score < height + _NEGLIGIBLE
+        ):  # near the top, so wide a difference would miss it a little
+            try_step(np.array([gain(axis / 30) - gain(-axis / 30) for axis in self._axes]) * 15, 1e-6)
 
     def follow_slope(self) -> None:
         start, height = self.values, self.best.score

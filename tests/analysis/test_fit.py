@@ -69,7 +69,7 @@ def comments(text):
 
 @pytest.mark.parametrize(("first", "second"), [NILE_STARTS[0], *slow(*NILE_STARTS[1:])])
 def test_the_nile_from_a_hundred_times_off(first, second):
-    assert fit_the_nile(first, second) == approx((15099, 1469.1), rel=0.02)
+    assert fit_the_nile(first, second) == approx((15099, 1469.1), rel=1e-3)
 
 
 @pytest.mark.slow
